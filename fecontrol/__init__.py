@@ -1,0 +1,3 @@
+"""Optimal control of PDEs on FEniCSx."""
+
+from mpi4py import MPI  # noqa: F401

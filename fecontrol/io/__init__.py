@@ -1,0 +1,1 @@
+"""Files in and out: case files, formulas, meshes, measured data, results and plots."""
