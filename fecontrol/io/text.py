@@ -1,0 +1,66 @@
+"""Read a text file however an editor or a spreadsheet encoded it."""
+
+import codecs
+import re
+import stat
+from pathlib import Path
+
+from fecontrol.errors import InputError
+
+MAX_BYTES = 256 * 2**20
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+
+
+def read_text(path: Path) -> str:
+    """The contents of `path`, without a byte-order mark and with every line ending as a line feed."""
+    content = read_bytes(path, limit=MAX_BYTES)
+    for encoding in _encodings(content):
+        try:
+            text = content.decode(encoding)
+        except UnicodeError:
+            continue
+        if not _CONTROL_CHARACTER.search(text):
+            # DOS programs end a file with Ctrl-Z.
+            return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    hint = "; save the workbook as CSV" if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) else ""
+    raise InputError(f"{path}: not a text file, or a damaged one{hint}")
+
+
+def read_bytes(path: Path, *, limit: float) -> bytes:
+    """The contents of a regular file of at most `limit` bytes. A pipe or a device might never end."""
+    try:
+        status = path.stat()
+        if stat.S_ISREG(status.st_mode) and status.st_size <= limit:
+            return path.read_bytes()
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot read the file: {getattr(error, 'strerror', None) or error}") from None
+    if status.st_size > limit:
+        raise InputError(f"{path}: the file is larger than {limit / 2**20:.0f} MiB")
+    raise InputError(f"{path}: not a regular file")
+
+
+def _encodings(content: bytes) -> list[str]:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return [encoding]
+    start = content[:4096]
+    if b"\0" not in start:
+        # Keys, numbers and separators are ASCII, so a wrong code page can garble only labels.
+        return ["utf-8", "cp1252", "latin-1"]
+    # Mostly ASCII text in a wide encoding shows its width and byte order by where its zeros are.
+    zeros = tuple(start[offset::4].count(0) > len(start) / 8 for offset in range(4))
+    wide: dict[tuple[int, ...], str] = {
+        (0, 1, 0, 1): "utf-16-le",
+        (1, 0, 1, 0): "utf-16-be",
+        (0, 1, 1, 1): "utf-32-le",
+        (1, 1, 1, 0): "utf-32-be",
+    }
+    return [wide[zeros]] if zeros in wide else []
