@@ -9,7 +9,7 @@ from fecontrol.errors import InputError, suggestion
 
 MAX_LENGTH = 10_000  # characters of one formula
 MAX_DEPTH = 30  # UFL recurses through second derivatives, which are several times as deep
-MAX_SIZE = 2_000  # numbers, names and operations, with every definition written out
+MAX_SIZE = 1_000  # numbers, names and operations, with every definition written out
 
 UNARY = ["sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign"]
 ARGUMENTS = dict.fromkeys(UNARY, 1) | {"atan2": 2, "min": 2, "max": 2, "where": 3}
@@ -28,6 +28,7 @@ _SPELLINGS = str.maketrans(
 _OPERATORS: dict[type, str] = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.And: "and", ast.Or: "or"}
 _OPERATORS |= {ast.USub: "-", ast.Not: "not", ast.Eq: "==", ast.NotEq: "!="}
 _OPERATORS |= {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
+_COSTS = {"tanh": 5, "abs": 3, "sign": 3}  # these branch, which is slow to compile
 _TOO_DEEP = f"the formula nests more than {MAX_DEPTH} operations, with its definitions written out"
 
 
@@ -50,7 +51,7 @@ def operation(label: str, *operands: Node) -> Node:
             return operands[0]
         operands = operation(label, *operands[:half]), operation(label, *operands[half:])
     depth = 1 + max(operand.depth for operand in operands)
-    size = 1 + sum(operand.size for operand in operands)
+    size = _COSTS.get(label, 1) + sum(operand.size for operand in operands)
     if depth > MAX_DEPTH:
         raise InputError(_TOO_DEEP)
     if size > MAX_SIZE:

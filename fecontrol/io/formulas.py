@@ -146,6 +146,11 @@ def _sign(value: Value) -> Value:
     return ufl.conditional(ufl.gt(value, 0.0), 1.0, ufl.conditional(ufl.lt(value, 0.0), -1.0, 0.0))
 
 
+def _atan2(y: Value, x: Value) -> Value:
+    _plain(y**2 + x**2)  # UFL's derivative squares a constant operand: let it overflow here
+    return ufl.atan2(y, x)
+
+
 def _tanh(value: Value) -> Value:
     # Past 20, tanh is 1 to the last digit, and UFL's derivatives of it head for inf / inf.
     return ufl.tanh(ufl.max_value(ufl.min_value(value, 20.0), -20.0))
@@ -171,10 +176,11 @@ _OPERATIONS: dict[str, tuple[Callable[..., Value], Callable[..., Value]]] = {
     "max": (max, ufl.max_value),
     "abs": (abs, _abs),
     "sign": (lambda a: (a > 0) - (a < 0), _sign),
+    "atan2": (math.atan2, _atan2),
     "log": (math.log, ufl.ln),
     "tanh": (math.tanh, _tanh),
     **{
         name: (getattr(math, name), getattr(ufl, name))
-        for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "exp", "sqrt")
+        for name in ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "exp", "sqrt")
     },
 }

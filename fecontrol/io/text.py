@@ -3,6 +3,8 @@
 import codecs
 import re
 import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from fecontrol.errors import InputError
@@ -22,6 +24,11 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 def read_text(path: Path) -> str:
     """The contents of `path`, without a byte-order mark and with every line ending as a line feed."""
     content = read_bytes(path, limit=MAX_BYTES)
+    with naming(path):
+        return decode(content)
+
+
+def decode(content: bytes) -> str:
     for encoding in _encodings(content):
         try:
             text = content.decode(encoding)
@@ -31,7 +38,7 @@ def read_text(path: Path) -> str:
             # DOS programs end a file with Ctrl-Z.
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     hint = "; save the workbook as CSV" if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) else ""
-    raise InputError(f"{path}: not a text file, or a damaged one{hint}")
+    raise InputError(f"not a text file, or a damaged one{hint}")
 
 
 def read_bytes(path: Path, *, limit: float) -> bytes:
@@ -42,9 +49,18 @@ def read_bytes(path: Path, *, limit: float) -> bytes:
             return path.read_bytes()
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot read the file: {getattr(error, 'strerror', None) or error}") from None
-    if status.st_size > limit:
+    if stat.S_ISREG(status.st_mode):
         raise InputError(f"{path}: the file is larger than {limit / 2**20:.0f} MiB")
     raise InputError(f"{path}: not a regular file")
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Start every complaint of the block with the file it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _encodings(content: bytes) -> list[str]:
