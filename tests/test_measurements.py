@@ -46,6 +46,7 @@ def table(header, *columns):
         'X [m], "Y (m)" , T/°C\n' + ROWS,
         "x,y,z\nm,m,K\n" + ROWS,
         "x,y,value,z,sensor\n" + ROWS.replace("\n", ",0,probe\n"),
+        "x,y,value,sensor\n" + ROWS + "2.25,2.5,9.75,Total",
         CLEAN + "# again\n" + CLEAN,
     ],
 )
@@ -123,7 +124,7 @@ def test_linear_data_are_exact(read, caplog, dimension, scattered):
     points = generator.permutation(np.hstack([grid, generator.random((dimension, scattered))]), axis=1)
     slope = np.arange(1, dimension + 1)
     measurements = read(table(",".join("xyz"[:dimension]) + ",value", *points, slope @ points), mesh)
-    assert measurements(X) == pytest.approx(slope @ X[:dimension])
+    assert measurements(X) == pytest.approx(slope @ X[:dimension], rel=1e-11)
     assert not caplog.messages
 
 

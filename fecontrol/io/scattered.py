@@ -18,7 +18,7 @@ class Interpolation:
     """
 
     def __init__(self, points: Array) -> None:
-        from scipy.spatial import Delaunay, KDTree, QhullError
+        from scipy.spatial import Delaunay, KDTree
 
         self._origin, self._scale = points[0], float(np.ptp(points, axis=0).max()) or 1.0
         shifted = (points - self._origin) / self._scale
@@ -30,10 +30,9 @@ class Interpolation:
         self._points = shifted @ self._axes.T
         self._triangulation: Any = None
         if len(self._axes) > 1 and not _is_grid(self._points):
-            try:
-                self._triangulation = Delaunay(self._points)
-            except QhullError:
-                self._triangulation = Delaunay(self._points, qhull_options="QJ")
+            # Points in rows and planes give flat simplices, where SciPy's search falls back on brute force.
+            jitter = np.random.default_rng(0).uniform(-1e-4, 1e-4, self._points.shape) * TOLERANCE
+            self._triangulation = Delaunay(self._points + jitter * np.ptp(self._points, axis=0))
 
     def matrix(self, targets: Array) -> Any:
         """Maps values at the points to values at `targets`."""
@@ -70,11 +69,20 @@ class Interpolation:
         return columns, weights, (beyond > TOLERANCE).any(axis=1)
 
     def _in_triangulation(self, targets: Array) -> tuple[Array, Array, Array]:
-        simplices = self._triangulation.find_simplex(targets, tol=TOLERANCE)
-        transforms = self._triangulation.transform[simplices]
-        weights = np.einsum("nij,nj->ni", transforms[:, :-1], targets - transforms[:, -1])
-        weights = np.column_stack([weights, 1 - weights.sum(axis=1)])
+        # A step inwards brings targets on the hull inside, and past the slivers that line it.
+        inwards = targets + TOLERANCE * (self._points.mean(axis=0) - targets)
+        simplices = self._triangulation.find_simplex(inwards)
         columns, outside = self._triangulation.simplices[simplices], simplices < 0
+        transforms = self._triangulation.transform[simplices]
+
+        def barycentric(points: Array) -> Array:
+            leading = np.einsum("nij,nj->ni", transforms[:, :-1], points - transforms[:, -1])
+            return np.column_stack([leading, 1 - leading.sum(axis=1)])
+
+        # One correction undoes the step and the jitter, except in a sliver.
+        rough = barycentric(inwards)
+        exact = barycentric(inwards + targets - np.einsum("ni,nij->nj", rough, self._points[columns]))
+        weights = np.where(exact.min(axis=1, keepdims=True) > -0.01, exact, rough)
         columns[outside] = self._tree.query(targets[outside] @ self._axes)[1][:, None]
         weights[outside] = 1 / weights.shape[1]
         return columns, weights, outside

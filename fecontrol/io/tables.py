@@ -14,6 +14,7 @@ from fecontrol.parallel import Array
 
 MAX_TITLE_LINES = 200
 MISSING = {"", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "#nv", "nan", "null", "none"}
+SUMMARIES = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}  # labels of closing rows
 
 _SEPARATORS = "\t;,| "
 _UNIT = re.compile(r"\s*(\[[^\[]*\]|\([^(]*\)|/.*| in \S+)$")
@@ -116,6 +117,8 @@ def parse_table(text: str, *, key: str) -> Table:
         raise InputError(f"line {line}: a quotation mark is not closed, or an entry is far too long") from None
     if rows and not any(map(_LOOKS_NUMERIC.match, rows[0])):  # a row of units
         del numbers[0], rows[0]
+    while rows and any(cell.casefold().rstrip(":") in SUMMARIES for cell in rows[-1]):
+        del numbers[-1], rows[-1]
     if not rows:
         raise InputError(f"there are no data below the header in line {start + 1}")
     return Table(headings, list(zip(*rows, strict=True)), numbers, separator)
