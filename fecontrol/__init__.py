@@ -1,3 +1,48 @@
-"""Optimal control of PDEs on FEniCSx."""
+"""Optimal control of partial differential equations on FEniCSx."""
 
-from mpi4py import MPI  # noqa: F401
+from importlib.util import find_spec
+
+if missing := [name for name in ("mpi4py", "petsc4py", "dolfinx") if find_spec(name) is None]:
+    raise ImportError(
+        f"fecontrol needs DOLFINx 0.11 with petsc4py and mpi4py, and cannot find {', '.join(missing)}.\n"
+        'On Linux x86_64, install fecontrol with its extra: pip install ".[dolfinx]" in a checkout.\n'
+        "Elsewhere: conda install -c conda-forge fenics-dolfinx=0.11 petsc4py mpich"
+    )
+
+from mpi4py import MPI as _MPI  # noqa: F401  (must be loaded before DOLFINx and PETSc)
+
+import dolfinx as _dolfinx
+
+if tuple(map(int, _dolfinx.__version__.split(".")[:2])) < (0, 11):
+    raise ImportError(f"fecontrol needs DOLFINx 0.11, but finds {_dolfinx.__version__} in {_dolfinx.__path__[0]}")
+
+from fecontrol.constraints.state import Constraints
+from fecontrol.controls.control import Control
+from fecontrol.equations.general import Equation
+from fecontrol.equations.hermite import Hermite
+from fecontrol.equations.lagrange import Elliptic
+from fecontrol.equations.mixed import MixedElliptic
+from fecontrol.equations.parabolic import Parabolic
+from fecontrol.errors import ConvergenceError, InfeasibleError, InputError
+from fecontrol.fem.data import Time
+from fecontrol.fem.parts import Boundary
+from fecontrol.io.measurements import read_measurements
+from fecontrol.io.meshes import read_mesh
+from fecontrol.io.results import load
+from fecontrol.objectives.functional import Functional
+from fecontrol.objectives.tracking import Tracking
+from fecontrol.parallel import abort_on_uncaught_exception as _abort_on_uncaught_exception
+from fecontrol.problem import Problem
+from fecontrol.solution import Solution
+from fecontrol.verification.norms import error_norms
+from fecontrol.verification.study import convergence_study
+from fecontrol.verification.taylor import taylor_test
+from fecontrol.version import VERSION as __version__  # noqa: F401
+
+_abort_on_uncaught_exception()
+
+__all__ = [
+    "Boundary", "Constraints", "Control", "ConvergenceError", "Elliptic", "Equation", "Functional", "Hermite",
+    "InfeasibleError", "InputError", "MixedElliptic", "Parabolic", "Problem", "Solution", "Time", "Tracking",
+    "convergence_study", "error_norms", "load", "read_measurements", "read_mesh", "taylor_test",
+]

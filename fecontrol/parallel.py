@@ -1,9 +1,13 @@
 """Reductions, and the agreement that keeps an error on one rank from hanging the others."""
 
+import os
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
+import mpi4py.run
 from mpi4py import MPI
 
 import numpy as np
@@ -15,7 +19,7 @@ type Array = NDArray[Any]
 
 
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
-    return float(comm.allreduce(float(np.sum(values))))
+    return float(comm.allreduce(float(np.sum(np.asarray(values)))))
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
@@ -53,8 +57,29 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 def on_first_rank[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Do a small `task` once, and hand its result or its error to every rank."""
-    result = None
+    result: T | None = None
     with together(comm):
         if comm.rank == 0:
             result = task()
     return comm.bcast(result)
+
+
+def memory_of(comm: MPI.Comm) -> int:
+    """The bytes of all machines of the job together, or what their containers allow."""
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            memory = min(memory, int(Path("/sys/fs/cgroup", limit).read_text()))
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), memory))).values())
+
+
+def abort_on_uncaught_exception() -> None:
+    """A script that dies on one rank would leave the others waiting for it."""
+    report = sys.excepthook
+
+    def report_and_abort(*failure: Any) -> None:
+        report(*failure)
+        mpi4py.run.set_abort_status(1)
+
+    if MPI.COMM_WORLD.size > 1:
+        sys.excepthook = report_and_abort

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -21,7 +20,7 @@ from fecontrol.io.gmsh_files import parse_gmsh
 from fecontrol.io.mesh_arrays import DIMENSIONS, MeshArrays, facet_vertices, from_blocks, subdivided
 from fecontrol.io.text import naming, read_bytes
 from fecontrol.io.xdmf_files import parse_xdmf
-from fecontrol.parallel import Array, together
+from fecontrol.parallel import Array, memory_of, together
 
 MAX_INDEX = 2**31 - 1
 BYTES_PER_CELL = 1000  # about the peak of building a mesh with its facets; a solve needs more
@@ -35,7 +34,7 @@ def read_mesh(path: str | Path, comm: MPI.Comm = MPI.COMM_WORLD) -> dolfinx.mesh
     The mesh has an attribute `groups`, which maps the name of each physical group to its dimension and the sorted
     local indices of its cells or facets, ghosts included.
     """
-    memory = _memory(comm)
+    memory = memory_of(comm)
     with together(comm):
         arrays = _read(Path(path), memory) if comm.rank == 0 else None
     return _distributed(comm, arrays)
@@ -142,15 +141,6 @@ def _check_size(comm: MPI.Comm, subject: str, shape: str, cells: int) -> None:
     most = MAX_INDEX // len(facet_vertices(shape))
     if cells > most:
         raise InputError(f"{subject}: more than {most:,} {shape} cells exceed the range of 32-bit indices")
-    needed, memory = cells * BYTES_PER_CELL, _memory(comm)
+    needed, memory = cells * BYTES_PER_CELL, memory_of(comm)
     if needed > memory:
         raise InputError(f"{subject}: {cells:,} cells need {needed / 1e9:.0f} GB of memory, of {memory / 1e9:.0f} GB")
-
-
-def _memory(comm: MPI.Comm) -> int:
-    """The bytes of all machines of the job together, or what their containers allow."""
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            memory = min(memory, int(Path("/sys/fs/cgroup", limit).read_text()))
-    return sum(dict(comm.allgather((MPI.Get_processor_name(), memory))).values())

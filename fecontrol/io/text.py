@@ -55,12 +55,12 @@ def read_bytes(path: Path, *, limit: float) -> bytes:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Start every complaint of the block with the file it is about."""
+def naming(subject: Path | str) -> Iterator[None]:
+    """Start every complaint of the block with the file or key it is about."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{subject}: {error}") from None
 
 
 def _encodings(content: bytes) -> list[str]:

@@ -1,0 +1,70 @@
+"""The total variation of a cellwise constant control: the sum over interior facets of area times the jump."""
+
+from functools import cached_property
+
+import dolfinx
+import numpy as np
+import ufl
+
+from fecontrol.constraints.terms import Term
+from fecontrol.controls.nodal import NodalControl
+from fecontrol.fem.fields import Field
+from fecontrol.fem.parts import interior
+from fecontrol.linalg.operators import as_vec, select_rows
+from fecontrol.parallel import Array
+
+
+class TotalVariation:
+    """The jumps are the control tested with the divergences of the lowest Raviart-Thomas space.
+
+    That needs no ghost cells, and makes the multiplier a field Phi of that space, with div Phi = z
+    and |Phi . n| <= tv where the control has no other cost or bound.
+    """
+
+    def __init__(self, control: NodalControl) -> None:
+        self.control, self.assembler = control, control.assembler
+        mesh = self.assembler.mesh
+        self.space = dolfinx.fem.functionspace(mesh, ("Lagrange" if mesh.topology.dim == 1 else "RT", 1))
+        test, self.function = ufl.TestFunction(self.space), dolfinx.fem.Function(self.space, name="tv")
+        divergence = test.dx(0) if mesh.topology.dim == 1 else ufl.div(test)
+        blocks = self.assembler.operators(ufl.TrialFunction(control.space) * divergence * control.part.measure, {})
+        assert blocks is not None
+        pointers, _, entries = blocks[0].matrix.getValuesCSR()
+        row = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers))
+        self.inner = np.bincount(row, entries != 0, len(pointers) - 1) == 2
+        self._outflow = np.bincount(row, abs(entries), len(pointers) - 1)[self.inner] / 2
+        steady = self.assembler.steady
+        self.jumps = select_rows(blocks.matrix(np.ones(self.assembler.clock.steps)), steady(self.inner))
+        self.jumps.matrix.diagonalScale(as_vec(steady(-1 / self._outflow), mesh.comm))  # in 1D, right minus left
+
+    @cached_property
+    def corners(self) -> Array:
+        """The vertices of the interior facets."""
+        mesh, dimension = self.assembler.mesh, self.assembler.mesh.topology.dim
+        facets = np.empty(len(self.function.x.array), dtype=np.int32)
+        mesh.topology.create_connectivity(dimension, dimension - 1)
+        mesh.topology.create_connectivity(dimension - 1, dimension)
+        facets[self.space.dofmap.list.ravel()] = mesh.topology.connectivity(dimension, dimension - 1).array
+        nodes = dolfinx.mesh.entities_to_geometry(mesh, dimension - 1, facets[: len(self.inner)][self.inner])
+        return mesh.geometry.x[nodes]
+
+    def term(self) -> Term:
+        lengths = self.assembler.clock.lengths
+        measure = np.outer(lengths, self._areas()).ravel()
+
+        def multiplier(forces: Array) -> Field:
+            coefficients = np.zeros((len(lengths), len(self.inner)))
+            coefficients[:, self.inner] = forces.reshape(len(lengths), -1) / np.outer(lengths, self._outflow)
+            return Field(self.assembler, self.function, {self.function: coefficients}, interior(self.assembler.mesh), 1)
+
+        return Term("tv", "control", self.jumps, measure, cost=self.control.tv * measure, field=multiplier)
+
+    def _areas(self) -> Array:
+        """Of the straight facets through the vertices."""
+        corners, cell = self.corners, self.assembler.mesh.ufl_cell()
+        if self.assembler.mesh.topology.dim == 1:
+            return np.ones(len(corners))
+        if self.assembler.mesh.topology.dim == 2:
+            return np.linalg.norm(corners[:, 1] - corners[:, 0], axis=1)
+        first, second = (corners[:, 1 if cell.is_simplex else 3] - corners[:, 0], corners[:, 2] - corners[:, 1])
+        return np.linalg.norm(np.cross(first, second), axis=1) / 2

@@ -1,0 +1,1 @@
+"""Controls: their costs, their bounds, and the projection that both amount to."""

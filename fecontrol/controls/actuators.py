@@ -1,0 +1,52 @@
+"""A control that is a sum of fixed shapes, with one amplitude each."""
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from fecontrol.controls.control import Control
+from fecontrol.controls.nodal import NodalControl
+from fecontrol.controls.projection import Projected, per_step
+from fecontrol.errors import InputError
+from fecontrol.fem.assembly import Assembler
+from fecontrol.fem.data import Data, Expression, field
+from fecontrol.fem.fields import Field
+from fecontrol.fem.parts import Part
+from fecontrol.parallel import Array
+
+
+class Actuators(NodalControl):
+    """Each amplitude has weight one: its costs are l2/2 a^2 + l1 |a|, and the integral is the amplitudes' sum."""
+
+    def __init__(self, settings: Control, part: Part, assembler: Assembler, degree: int) -> None:
+        mesh, self._degree = assembler.mesh, degree
+        given = enumerate(settings.actuators or ())
+        self.shapes = [field(shape, mesh, f"control.actuators[{i}]", degree + 2, settings.shape) for i, shape in given]
+        space = dolfinx.fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), (len(self.shapes),)))
+        super().__init__(settings, part, assembler, space)
+
+    @property
+    def expression(self) -> Expression:
+        return sum(self.function[index] * shape for index, shape in enumerate(self.shapes))
+
+    def field(self, point: Projected) -> Field:
+        expression = self.expression if self.part.whole or self.part.on_boundary else self.part.indicator() * self.expression
+        return Field(self.assembler, expression, {self.function: point.coefficients}, self.part, self._degree + 2)
+
+    def amplitudes(self, point: Projected) -> Array:
+        """A row for each step, on every rank."""
+        return np.hstack(self.assembler.comm.allgather(np.array(point.coefficients)))
+
+    def _weights(self) -> Array:
+        return np.ones(self.size)
+
+    def amplitudes_of(self, given: Data, default: float, key: str) -> Array:
+        """The trajectory of one value for all actuators, or of a value for each."""
+        count = len(self.shapes)
+        values = list(given) if isinstance(given, list | tuple | np.ndarray) else [given] * count
+        if len(values) != count:
+            raise InputError(f"{key}: expected one value, or one for each of the {count} actuators")
+        return np.transpose([per_step(value, default, key, self.assembler) for value in values])[:, : self.size]
+
+    def _bound(self, name: str, default: float) -> Array:
+        return self.amplitudes_of(getattr(self.settings, name), default, f"control.{name}")

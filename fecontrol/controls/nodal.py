@@ -1,0 +1,189 @@
+"""Controls with coefficients of their own: cellwise constant, linear, or the amplitudes of actuators."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import dolfinx
+import numpy as np
+import ufl
+
+from fecontrol.controls.control import Control
+from fecontrol.controls.projection import DiscreteControl, Projected
+from fecontrol.errors import ConvergenceError
+from fecontrol.fem import spaces
+from fecontrol.fem.assembly import Assembler, Values
+from fecontrol.fem.averages import Averages
+from fecontrol.fem.checks import require_finite
+from fecontrol.fem.data import Expression, field
+from fecontrol.fem.fields import Field
+from fecontrol.fem.parts import Part
+from fecontrol.linalg.operators import Operator
+from fecontrol.parallel import Array, largest, smallest, summed, total
+
+
+class NodalControl(DiscreteControl):
+    """A control whose mass matrix is diagonal, so that the projection clips each coefficient.
+
+    Coefficients outside the control's part have no weight, and both their bounds are zero.
+    """
+
+    function: dolfinx.fem.Function
+    mass: Operator | None = None
+
+    def __init__(self, settings: Control, part: Part, assembler: Assembler, space: dolfinx.fem.FunctionSpace) -> None:
+        super().__init__(settings, part, assembler)
+        self.space, self.function, self.size = space, dolfinx.fem.Function(space, name="control"), spaces.owned_size(space)
+        self.weights = self._weights()
+        self.present = self.weights > 0
+        self.inverse = np.divide(1, self.weights, out=np.zeros(self.size), where=self.present)
+        self.extent, self.unknowns = total(assembler.comm, self.weights), int(total(assembler.comm, self.present))
+        self.lower, self.upper = self._bound("lower", -np.inf), self._bound("upper", np.inf)
+        integrals = (summed(assembler.comm, bound @ self.weights) for bound in (self.lower, self.upper))
+        self.require_admissible(largest(assembler.comm, self.lower - self.upper), *integrals)
+
+    @property
+    def expression(self) -> Expression:
+        """The control as the forms see it."""
+        return self.function
+
+    def gram(self, coefficients: Array) -> Array:
+        """The mass matrix times `coefficients`."""
+        return coefficients * self.weights if self.mass is None else self.mass.apply(coefficients)
+
+    def riesz(self, moments: Array) -> Array:
+        """The inverse of `gram`."""
+        return self._free_solve(moments, self.present)
+
+    def at(self, coefficients: Array) -> Projected:
+        """Admissible `coefficients` as a point, with a preimage that projects to them."""
+        preimage = self.gram(coefficients) + self.threshold * np.sign(coefficients) * self.weights
+        return Projected(preimage, np.zeros(len(coefficients)), coefficients)
+
+    def pointwise(self, preimage: Array, shift: Array) -> Array:
+        return self._clip(preimage * self.inverse + shift[:, None])
+
+    def totals(self, preimage: Array, shift: Array) -> Array:
+        point = Projected(preimage, shift, self.pointwise(preimage, shift))
+        rows = point.coefficients, self.shift_derivative(point), abs(point.coefficients)
+        return summed(self.assembler.comm, [row @ self.weights for row in rows])
+
+    def pointwise_derivative(self, point: Projected) -> Callable[[Array], Array]:
+        free = self.free(point)
+        return lambda direction: self._free_solve(direction, free)
+
+    def shift_derivative(self, point: Projected) -> Array:
+        return self._free_solve(self.assembler.steady(self.weights), self.free(point))
+
+    def free(self, point: Projected) -> Array:
+        """Which coefficients are at no kink. One that only just touches a bound counts as free."""
+        if not self.kinked:
+            return self.assembler.steady(self.present)
+        argument = self._argument(point)
+        shrunk = _shrink(argument, self.threshold)
+        return (self.lower <= shrunk) & (shrunk <= self.upper) & (self.lower < self.upper) & (abs(argument) >= self.threshold)
+
+    def norms(self, point: Projected) -> tuple[float, float]:
+        values, inner = point.coefficients, self.assembler.inner
+        return inner(values, self.gram(values)), inner(abs(values), self.assembler.steady(self.weights))
+
+    def inactive(self, point: Projected) -> tuple[Expression, Values]:
+        return self.function, {self.function: self.free(point).astype(float)}
+
+    def field(self, point: Projected) -> Field:
+        element, expression = self.space.ufl_element(), self.expression
+        if not (self.part.whole or self.part.on_boundary or element.discontinuous):
+            expression = self.part.indicator() * expression
+        degree = element.degree if self.offset is None else 4
+        expression = expression if self.offset is None else expression + self.offset
+        return Field(self.assembler, expression, {self.function: point.coefficients}, self.part, degree)
+
+    def extremes(self, point: Projected) -> tuple[float, float]:
+        values, comm = point.coefficients[:, self.present], self.assembler.comm
+        return (smallest(comm, values), largest(comm, values)) if self.offset is None else super().extremes(point)
+
+    def integrals(self, point: Projected) -> Array:
+        return summed(self.assembler.comm, point.coefficients @ self.weights)
+
+    @cached_property
+    def averages(self) -> Averages:
+        return Averages(self.assembler, self.space, self.part)
+
+    def _weights(self) -> Array:
+        return self.averages.weights
+
+    def _bound(self, name: str, default: float) -> Array:
+        given, assembler = getattr(self.settings, name), self.assembler
+        if given is None:
+            return assembler.steady(np.where(self.present, default, 0.0))
+        value = field(given, assembler.mesh, f"control.{name}", 1, self.settings.shape)
+        bound = self.averages.of(value)
+        require_finite([bound], {f"control.{name}": (value, self.part)}, f"control.{name}", assembler)
+        return bound * self.present if bound.flags.writeable else assembler.steady(bound[0] * self.present)
+
+    def _argument(self, point: Projected) -> Array:
+        """What the coefficients are the clipped values of."""
+        return point.preimage * self.inverse + point.shift[:, None]
+
+    def _clip(self, values: Array) -> Array:
+        return np.clip(_shrink(values, self.threshold), self.lower, self.upper)
+
+    def _free_solve(self, moments: Array, free: Array) -> Array:
+        return moments * self.inverse * free
+
+
+class LinearControl(NodalControl):
+    """A linear control under the consistent mass matrix. Bounds hold at the nodes, and |u| is integrated by nodes.
+
+    The projection is then a small quadratic programme. The lumped mass matrix preconditions it
+    with a condition number that depends on the cell's shape alone, so a fixed accelerated iteration
+    solves it to rounding, for all steps at once and without inner products.
+    """
+
+    def __init__(self, settings: Control, part: Part, assembler: Assembler, space: dolfinx.fem.FunctionSpace) -> None:
+        super().__init__(settings, part, assembler, space)
+        self.mass = assembler.operator(ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * part.measure, {})
+        simplex = assembler.mesh.ufl_cell().is_simplex
+        self._root = np.sqrt(part.dimension + 2 if simplex else 3**part.dimension)
+        self._latest = self.zeros()
+
+    def pointwise(self, preimage: Array, shift: Array) -> Array:
+        moments = preimage + shift[:, None] * self.weights
+        if not self.kinked:
+            return self.riesz(moments)
+        momentum = (self._root - 1) / (self._root + 1)
+
+        def advance(current: Array, previous: Array) -> Array:  # Nesterov's method
+            ahead = current + momentum * (current - previous)
+            return self._clip(ahead + (moments - self.gram(ahead)) * self.inverse)
+
+        self._latest = self._fixed_point(advance, self._latest)
+        return self._latest
+
+    def _weights(self) -> Array:
+        ones = dolfinx.fem.Constant(self.assembler.mesh, np.ones(self.space.value_shape))
+        return self.assembler.vector(ufl.inner(ones, ufl.TestFunction(self.space)) * self.part.measure, {}) * self.averages.present
+
+    def _argument(self, point: Projected) -> Array:
+        return point.coefficients + (point.preimage - self.gram(point.coefficients)) * self.inverse + point.shift[:, None]
+
+    def _free_solve(self, moments: Array, free: Array) -> Array:
+        scale = (2 * self._root / (self._root + 1)) ** 2 * self.inverse * free
+        momentum = ((self._root - 1) / (self._root + 1)) ** 2
+
+        def advance(current: Array, previous: Array) -> Array:  # the limit of Chebyshev's method
+            return current + momentum * (current - previous) + (moments - self.gram(current)) * scale
+
+        return self._fixed_point(advance, moments * self.inverse * free)
+
+    def _fixed_point(self, advance: Callable[[Array, Array], Array], current: Array) -> Array:
+        previous, comm = current, self.assembler.comm
+        for _ in range(400):
+            for _ in range(6):
+                current, previous = advance(current, previous), current
+            if not largest(comm, abs(current - previous)) > 3e-14 * largest(comm, abs(current)):
+                return current
+        raise ConvergenceError("the projection of the linear control does not converge")
+
+
+def _shrink(values: Array, threshold: float) -> Array:
+    return values - np.clip(values, -threshold, threshold) if threshold else values

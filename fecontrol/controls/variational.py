@@ -1,0 +1,199 @@
+"""The variational control: the projection of the adjoint, evaluated wherever a form needs it and never stored.
+
+The equation takes the control as the load  integral of u . trace(v),  so  u = clip(trace(g) + shift)
+with g = -z / l2 in the state's space. Its coefficients are that load vector.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+
+from fecontrol.controls.control import Control
+from fecontrol.controls.projection import DiscreteControl, Projected
+from fecontrol.fem import forms, spaces
+from fecontrol.fem.assembly import Assembler, Values
+from fecontrol.fem.checks import require_finite
+from fecontrol.fem.data import Expression, depends, field, is_number
+from fecontrol.fem.fields import KINK_DEGREE, Field
+from fecontrol.fem.parts import Part, support
+from fecontrol.linalg.blocks import Blocks
+from fecontrol.parallel import Array, largest, summed
+
+
+@dataclass(frozen=True)
+class Port:
+    """Where and how a control loads an equation: `trace` is linear in the test function."""
+
+    trace: Expression
+    part: Part
+
+    @classmethod
+    def find(cls, residual: ufl.Form, control: Any, state: Any, on: Part) -> "Port | None":
+        """The port of a residual that is affine in the `control`'s values, and None for any other."""
+        terms: list[tuple[Expression, Part]] = []
+        for integral in residual.integrals():
+            if not depends(integral, control):
+                continue
+            integrand, part = ufl.algorithms.expand_derivatives(integral.integrand()), support(integral, on.mesh)
+            gradients = ufl.algorithms.extract_type(integrand, ufl.classes.Grad)
+            if part is None or part.on_boundary != on.on_boundary or any(depends(node, control) for node in gradients):
+                return None
+            if not part.empty:
+                terms.append((ufl.algorithms.expand_derivatives(-ufl.diff(integrand, control)), part))
+        if not terms or any(depends(trace, control, state) for trace, _ in terms):
+            return None
+        if all((on - part).empty for _, part in terms):
+            return cls(sum(trace for trace, _ in terms), on)
+        covered = on.mesh.comm.allreduce(sum(part.entities.size for _, part in terms) - on.entities.size) == 0
+        if len(terms) == 1 or (covered and len({str(trace) for trace, _ in terms}) == 1):
+            return cls(terms[0][0], terms[0][1] if len(terms) == 1 else on)
+        return None
+
+
+def projection_of(ingredients: Mapping[str, Expression]) -> tuple[Expression, Expression]:
+    """The "value", shrunk by a "threshold" and clipped to "lower" and "upper" where these are given; and its slope."""
+    shape = ingredients["value"].ufl_shape
+    if shape:
+        components = [projection_of({name: value[i] for name, value in ingredients.items()}) for i in range(shape[0])]
+        return ufl.as_vector([value for value, _ in components]), ufl.as_vector([slope for _, slope in components])
+    value, slope = ingredients["value"], ufl.as_ufl(1.0)
+    if (threshold := ingredients.get("threshold")) is not None:
+        value, slope = value - ufl.max_value(-threshold, ufl.min_value(value, threshold)), ufl.conditional(abs(value) >= threshold, slope, 0.0)
+    for name, within, nearest in ("lower", ufl.ge, ufl.max_value), ("upper", ufl.le, ufl.min_value):
+        if (bound := ingredients.get(name)) is not None:
+            value, slope = nearest(value, bound), ufl.conditional(within(value, bound), slope, 0.0)
+    return value, slope
+
+
+def _spread(scalar: Expression, shape: tuple[int, ...]) -> Expression:
+    return ufl.as_vector([scalar] * shape[0]) if shape else scalar
+
+
+class VariationalControl(DiscreteControl):
+    function = None
+
+    def __init__(self, settings: Control, port: Port, assembler: Assembler, degree: int, quadrature_degree: int) -> None:
+        super().__init__(settings, port.part, assembler)
+        mesh, clock, shape = assembler.mesh, assembler.clock, settings.shape
+        self.size, self.unknowns, self._degree = spaces.owned_size(assembler.space), 0, degree
+        self._preimage, self._direction = dolfinx.fem.Function(assembler.space), dolfinx.fem.Function(assembler.space)
+        self._shift_value, self._trace = dolfinx.fem.Constant(mesh, 0.0), clock.mean(port.trace)
+        self._measure = port.part.measure(degree=quadrature_degree) if self.kinked else port.part.measure
+        self.bounds = {
+            name: clock.mean(field(given, mesh, f"control.{name}", max(degree, 1), shape))
+            for name, given in (("lower", settings.lower), ("upper", settings.upper))
+            if given is not None
+        }
+        shift, threshold = (_spread(number, shape) for number in (self._shift_value, dolfinx.fem.Constant(mesh, self.threshold)))
+        self._ingredients = {"value": self._traced(self._preimage) + shift, **self.bounds} | ({"threshold": threshold} if self.l1 else {})
+        self._value, self._free = projection_of(self._ingredients)
+        self._load = ufl.inner(self._value, self._trace) * self._measure
+        self._free_trace = ufl.elem_mult(self._free, self._trace) if shape else self._free * self._trace
+        self._derivative = ufl.inner(self._traced(ufl.TrialFunction(assembler.space)), self._free_trace) * self._measure
+        self._derivative_action = forms.action(self._derivative, self._direction)
+        self._check_bounds()
+
+    def gram(self, preimage: Array) -> Array:
+        return self._gram.apply(preimage)
+
+    @cached_property
+    def _gram(self) -> Blocks:
+        """The derivative of a projection without kinks: a mass matrix on the state's space."""
+        form = ufl.inner(self._traced(ufl.TrialFunction(self.assembler.space)), self._trace) * self.part.measure
+        blocks = self.assembler.operators(form, {})
+        assert blocks is not None
+        return blocks
+
+    def pointwise(self, preimage: Array, shift: Array) -> Array:
+        if self.kinked:
+            return self.assembler.vectors(self._load, self._values(preimage, shift))
+        loads = self.gram(preimage)
+        return loads + shift[:, None] * self._unit_load if shift.any() else loads
+
+    def totals(self, preimage: Array, shift: Array) -> Array:
+        if self.kinked:
+            return self._integrate(preimage, shift)[:3]
+        terms = np.einsum("mi,mi->m", self._unit_load, preimage), np.einsum("mi,mi->m", abs(self._unit_load), abs(preimage))
+        integral, magnitude = summed(self.assembler.comm, terms)
+        return np.array([integral + shift * self.extent, np.full_like(shift, self.extent), magnitude])
+
+    def pointwise_derivative(self, point: Projected) -> Callable[[Array], Array]:
+        if not self.kinked or self.assembler.clock.steps == 1:
+            return self.derivative_blocks(point).apply
+        # Without a matrix, since one for each step would outweigh all else that is kept.
+        values = self._values(point.preimage, point.shift)
+        return lambda direction: np.array(self.assembler.vectors(self._derivative_action, {**values, self._direction: direction}))
+
+    def derivative_blocks(self, point: Projected) -> Blocks:
+        blocks = self.assembler.operators(self._derivative, self._values(point.preimage, point.shift)) if self.kinked else None
+        return blocks or self._gram
+
+    def shift_derivative(self, point: Projected) -> Array:
+        if not self.kinked:
+            return self._unit_load
+        return self.assembler.vectors(self._free_trace * self._measure, self._values(point.preimage, point.shift))
+
+    def norms(self, point: Projected) -> tuple[float, float]:
+        lengths = self.assembler.clock.lengths
+        if self.kinked:
+            absolute, square = self._integrate(point.preimage, point.shift)[2:] @ lengths
+            return square, absolute
+        shifted = lengths @ (point.shift * self.totals(point.preimage, point.shift)[0]) if point.shift.any() else 0.0
+        return max(self.assembler.inner(point.preimage, point.coefficients) + shifted, 0.0), 0.0
+
+    def inactive(self, point: Projected) -> tuple[Expression, Values]:
+        return self._free, self._values(point.preimage, point.shift)
+
+    def field(self, point: Projected) -> Field:
+        inside = 1 if self.part.whole or self.part.on_boundary else self.part.indicator()
+        ingredients = {name: inside * value for name, value in self._ingredients.items() if self.kinked}
+        plain = all(map(is_number, self.bounds.values())) and (self.settings.weight is None or is_number(self.weight))
+        degree = self._degree + (0 if plain and not self.part.on_boundary else 1) + (KINK_DEGREE if self.kinked else 0)
+        values = self._values(point.preimage, point.shift)
+        return Field(self.assembler, inside * self._value, values, self.part, degree, ingredients=ingredients)
+
+    @cached_property
+    def extent(self) -> float:  # type: ignore[override]
+        return float(self.assembler.scalars(1 * self.part.measure, {})[0])
+
+    @cached_property
+    def _unit_load(self) -> Array:
+        return self.assembler.vectors(self._trace * self._measure, {})
+
+    @cached_property
+    def _integrals(self) -> ufl.Form:
+        value, free = ([whole[i] for i in np.ndindex(self.settings.shape)] for whole in (self._value, self._free))
+        return self.assembler.bundle([sum(value), sum(free), sum(map(abs, value)), sum(v**2 for v in value)], self._measure)
+
+    def _integrate(self, preimage: Array, shift: Array) -> Array:
+        """Rows of each step's integral of u, of the inactive set, of |u| and of u^2."""
+        assembler, values = self.assembler, self._values(preimage, shift)
+        return summed(assembler.comm, [assembler.integrals(self._integrals, values, step) for step in range(len(shift))]).T
+
+    def _values(self, preimage: Array, shift: Array) -> Values:
+        return {self._preimage: preimage, self._shift_value: shift}
+
+    def _traced(self, function: Any) -> Expression:
+        return ufl.replace(self._trace, {ufl.TestFunction(self.assembler.space): function})
+
+    def _check_bounds(self) -> None:
+        assembler, steps = self.assembler, self.assembler.clock.steps
+        integrals = {"lower": np.full(steps, -np.inf), "upper": np.full(steps, np.inf)}
+        plain = {name: is_number(bound) for name, bound in self.bounds.items()}
+        for name, bound in self.bounds.items():
+            if not plain[name]:
+                integrals[name] = assembler.scalars(sum(bound[i] for i in np.ndindex(bound.ufl_shape)) * self._measure, {})
+                require_finite([integrals[name]], {}, f"control.{name}", assembler)
+            elif self.integral_bounded:
+                integrals[name] = np.full(steps, float(bound) * self.extent)
+        excess = 0.0
+        if len(self.bounds) == 2:
+            lower, upper = self.bounds["lower"], self.bounds["upper"]
+            gaps = [float(lower) - float(upper)] if all(plain.values()) else assembler.samples(lower - upper, self.part)
+            excess = largest(assembler.comm, [np.max(gap, initial=-np.inf) for gap in gaps])
+        self.require_admissible(excess, integrals["lower"], integrals["upper"])

@@ -1,0 +1,59 @@
+"""What every stationary equation provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import dolfinx
+import ufl
+
+from fecontrol.equations.essential import Essential
+from fecontrol.fem.assembly import Assembler
+from fecontrol.fem.data import Expression
+from fecontrol.fem.parts import Part
+
+
+@dataclass
+class WeakForm:
+    """The residual, and what else was made of the data on the way to it."""
+
+    residual: ufl.Form
+    essential: list[Essential]
+    data: dict[str, tuple[Expression, Part]] = field(default_factory=dict)
+    """Each datum by name, to say which one is not finite."""
+    flux: Callable[[Any], Expression] | None = None
+    adjoint_flux: Callable[[Any, Expression | None], Expression] | None = None
+    """Of the adjoint, and of the objective's derivative with respect to the flux."""
+    guess: Expression | None = None
+    control_offset: Expression | None = None
+    """The part of the control that is fixed by the data."""
+    floating: bool = False
+    """The equation alone leaves a constant free."""
+
+
+class StationaryEquation(ABC):
+    mesh: dolfinx.mesh.Mesh
+    space: dolfinx.fem.FunctionSpace
+    degree: int
+    elliptic = True
+    """Scalar and of second order, so that Cholesky and multigrid apply."""
+    mixed = False
+    """The unknowns are a Raviart-Thomas flux and a discontinuous state."""
+
+    def __init__(self, space: dolfinx.fem.FunctionSpace, degree: int) -> None:
+        self.space, self.mesh, self.degree = space, space.mesh, degree
+        self.factorizations: dict[Any, Any] = {}
+        """Solvers kept from the last solve of a linear equation."""
+
+    @abstractmethod
+    def weak_form(self, state: Any, control: Expression, test: Any, on: Part, assembler: Assembler) -> WeakForm:
+        """The form for a `control` that acts `on` a region or a boundary."""
+
+    def primary(self, unknowns: Any) -> Expression:
+        """The state y among the unknowns."""
+        return ufl.split(unknowns)[1] if self.mixed else unknowns
+
+    def mass(self, state: Expression, test: Any) -> ufl.Form:
+        """The form that takes the time derivative, for a `state` as `primary` gives it."""
+        return ufl.inner(state, self.primary(test)) * ufl.dx(self.mesh)

@@ -1,0 +1,53 @@
+"""-y'' = source + control with a C1 cubic state, in first-order form.
+
+The unknowns are a continuous quadratic p and a discontinuous cubic y. The mixed equations, with
+y'' + p' = 0 in each cell, force p = -y' and join the cubics. So y lies in the Hermite space
+without Basix's Hermite element, which is not C1 on unequal cells, and without a fourth-order matrix.
+"""
+
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import ufl
+
+from fecontrol.equations.base import WeakForm
+from fecontrol.equations.boundary import Boundaries
+from fecontrol.equations.elliptic import Coefficients
+from fecontrol.equations.mixed import MixedElliptic
+from fecontrol.errors import InputError
+from fecontrol.fem import spaces
+from fecontrol.fem.assembly import Assembler
+from fecontrol.fem.data import Data, Expression
+from fecontrol.fem.parts import Part
+
+_LEGENDRE = basix.LagrangeVariant.legendre
+
+
+class Hermite(MixedElliptic):
+    """-y'' = source + control on an interval, with y a C1 cubic and the control -y'' - source."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, *, source: Data = 0.0, boundary: Boundaries | None = None) -> None:
+        super().__init__(mesh, degree=3, source=source, boundary=boundary)
+
+    def element(self, mesh: dolfinx.mesh.Mesh, degree: int) -> Any:
+        if mesh.topology.dim != 1:
+            raise InputError("equation.method: hermite needs a 1D mesh")
+        cubic = basix.ufl.element("DG", "interval", 3, _LEGENDRE)
+        return basix.ufl.mixed_element([basix.ufl.element("Lagrange", "interval", 2, shape=(1,)), cubic])
+
+    def transport(self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler) -> WeakForm:
+        result = super().transport(state, control, test, on, given, assembler)
+        (flux, y), y_test = ufl.split(state), self.primary(test)
+        result.residual += ufl.CellVolume(self.mesh) ** 3 * (y.dx(0) + flux[0]).dx(0) * y_test.dx(0, 0) * ufl.dx
+        return result
+
+    def discrete_source(self, source: Expression, form: WeakForm, assembler: Assembler) -> Expression:
+        """y'' is cellwise linear, so the rest of the source must be met by the control."""
+        space = dolfinx.fem.functionspace(self.mesh, basix.ufl.element("DG", "interval", 1, _LEGENDRE))
+        projection, test = dolfinx.fem.Function(space), ufl.TestFunction(space)
+        projection.x.array[:] = 1  # the basis is orthogonal, so this tests the diagonal of the mass matrix
+        moments, diagonal = (assembler.vector(value * test * ufl.dx, {}) for value in (source, projection))
+        spaces.assign(projection, moments / diagonal)
+        form.control_offset = projection - source
+        return projection

@@ -1,0 +1,56 @@
+"""The elliptic equation with a continuous Lagrange state."""
+
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import ufl
+
+from fecontrol.equations.base import WeakForm
+from fecontrol.equations.elliptic import Coefficients, ScalarElliptic, boundary_penalty
+from fecontrol.equations.essential import Essential, Interpolated
+from fecontrol.fem.assembly import Assembler
+from fecontrol.fem.data import Expression
+from fecontrol.fem.parts import Part
+
+
+class Elliptic(ScalarElliptic):
+    """-div(diffusion grad y) + advection . grad y + reaction(y) = source + control, y continuous of `degree`.
+
+    `boundary` maps a boundary to {"dirichlet": g} or {"neumann": g, "robin": r}; the default is y = 0.
+    """
+
+    def element(self, mesh: dolfinx.mesh.Mesh, degree: int) -> Any:
+        return basix.ufl.element("Lagrange", mesh.basix_cell(), degree)
+
+    def transport(self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler) -> WeakForm:
+        diffusion, advection, normal = given.diffusion, given.advection, ufl.FacetNormal(self.mesh)
+        transposed = diffusion.T if diffusion.ufl_shape else diffusion
+        residual = ufl.dot(diffusion * ufl.grad(state), ufl.grad(test)) * ufl.dx
+        if advection is not None:
+            residual += ufl.dot(advection, ufl.grad(state)) * test * ufl.dx
+        essential: list[Essential] = []
+        for condition in given.conditions:
+            part = condition.part
+            controlled = on.on_boundary and not (part & on).empty
+            if not condition.dirichlet:
+                residual -= condition.value * test * part.measure
+                if condition.robin is not None:
+                    residual += condition.robin * state * test * part.measure
+                if controlled:
+                    residual -= control * test * (part & on).measure
+                continue
+            if controlled:  # Nitsche's method, since a control in L2 has no nodal values to impose
+                stiffness = ufl.dot(diffusion * normal, normal)
+                penalty = 4 * (self.degree + 1) ** 2 * stiffness * boundary_penalty(assembler)
+                trace = penalty * test - ufl.dot(transposed * ufl.grad(test), normal)
+                inflow = ufl.dot(diffusion * ufl.grad(state), normal)
+                residual += ((state - condition.value - control) * trace - inflow * test) * (part & on).measure
+                part -= on
+            essential.append(Interpolated(self.space, part, condition.value))
+
+        def adjoint_flux(adjoint: Any, misfit: Expression | None) -> Expression:
+            flux = -transposed * (ufl.grad(adjoint) if misfit is None else ufl.grad(adjoint) + misfit)
+            return flux if advection is None else flux - advection * adjoint
+
+        return WeakForm(residual, essential, flux=lambda y: -diffusion * ufl.grad(y), adjoint_flux=adjoint_flux)

@@ -1,0 +1,70 @@
+"""The elliptic equation in mixed form, with a Raviart-Thomas flux."""
+
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from fecontrol.equations.base import WeakForm
+from fecontrol.equations.elliptic import Coefficients, ScalarElliptic, boundary_penalty
+from fecontrol.equations.essential import Essential, NormalFlux
+from fecontrol.fem.assembly import Assembler
+from fecontrol.fem.checks import require_positive
+from fecontrol.fem.data import Expression
+from fecontrol.fem.parts import Part, bounding_box
+
+
+class MixedElliptic(ScalarElliptic):
+    """p = -diffusion grad y,  div p + advection . grad y + reaction(y) = source + control.
+
+    The state y is discontinuous of `degree` k, and the flux p lies in the Raviart-Thomas space RT k.
+    `boundary` maps a boundary to {"dirichlet": g} or {"neumann": g, "robin": r}; the default is y = 0.
+    """
+
+    mixed = True
+    lowest_degree = 0
+
+    def element(self, mesh: dolfinx.mesh.Mesh, degree: int) -> Any:
+        cell = mesh.basix_cell()
+        if mesh.topology.dim == 1:  # on an interval, H(div) is H1
+            flux = basix.ufl.element("Lagrange", cell, degree + 1, shape=(1,))
+        else:
+            flux = basix.ufl.element("RT", cell, degree + 1)
+        return basix.ufl.mixed_element([flux, basix.ufl.element("DG", cell, degree)])
+
+    def transport(self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler) -> WeakForm:
+        (flux, y), (flux_test, y_test) = ufl.split(state), ufl.split(test)
+        diffusion, normal = given.diffusion, ufl.FacetNormal(self.mesh)
+        gradient = -(ufl.inv(diffusion) * flux if diffusion.ufl_shape else flux / diffusion)
+        # These signs make the system symmetric, and the adjoint's first component its flux.
+        residual = (ufl.dot(gradient, flux_test) + y * ufl.div(flux_test) + ufl.div(flux) * y_test) * ufl.dx
+        if given.advection is not None:
+            residual += ufl.dot(given.advection, gradient) * y_test * ufl.dx
+        outflow, outflow_test = ufl.dot(flux, normal), ufl.dot(flux_test, normal)
+        essential: list[Essential] = []
+        for condition in given.conditions:
+            part = condition.part
+            controlled = on.on_boundary and not (part & on).empty
+            if condition.dirichlet:
+                trace = outflow_test
+                residual -= condition.value * trace * part.measure
+            elif condition.robin is not None:
+                require_positive(condition.robin, part, f"{condition.key}.robin (in the mixed method)", assembler)
+                trace = outflow_test / condition.robin
+                residual -= (condition.value + outflow) * trace * part.measure
+            else:
+                if controlled:  # Nitsche's method, which keeps the control a load
+                    size = dolfinx.fem.Constant(self.mesh, np.sum(np.diff(bounding_box(self.mesh), axis=0) ** 2))
+                    penalty = size * boundary_penalty(assembler) / ufl.dot(diffusion * normal, normal)
+                    trace = y_test + penalty * outflow_test
+                    residual -= ((outflow + condition.value) * trace + y * outflow_test) * (part & on).measure
+                essential.append(NormalFlux(self.space, part - on if controlled else part, condition.value))
+            if controlled:
+                residual -= control * trace * (part & on).measure
+        return WeakForm(residual, essential, flux=_first, adjoint_flux=lambda adjoint, misfit: _first(adjoint))
+
+
+def _first(unknowns: Any) -> Expression:
+    return ufl.split(unknowns)[0]

@@ -1,0 +1,1 @@
+"""The thin layer over DOLFINx: parts of a mesh, data, time steps, compilation and assembly."""

@@ -1,0 +1,50 @@
+"""The values that bounds apply to: cell means for a cellwise constant space, nodal values for any other."""
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from fecontrol.fem import spaces
+from fecontrol.fem.assembly import Assembler, Values, is_steady
+from fecontrol.fem.data import Expression, is_number
+from fecontrol.fem.parts import Part, reference_cell
+from fecontrol.linalg.operators import as_vec
+from fecontrol.parallel import Array
+
+
+class Averages:
+    """Averages against each basis function of a Lagrange `space` over `part`, by a rule on the space's own nodes."""
+
+    def __init__(self, assembler: Assembler, space: dolfinx.fem.FunctionSpace, part: Part) -> None:
+        self.assembler, self.space, self._measure = assembler, space, part.measure
+        element = space.ufl_element()
+        if element.degree > 0 and part.dimension > 0 and not element.has_custom_quadrature:
+            warp = basix.LagrangeVariant.gll_warped
+            nodes = basix.create_element(basix.ElementFamily.P, reference_cell(part), element.degree, warp).points
+            weights = np.full(len(nodes), basix.cell.volume(reference_cell(part)) / len(nodes))
+            rule = {"quadrature_rule": "custom", "quadrature_points": nodes, "quadrature_weights": weights}
+            self._measure = self._measure(metadata=rule)
+        self.weights = assembler.vector(self._tested(dolfinx.fem.Constant(part.mesh, np.ones(space.value_shape))), {})
+        self.present = self.weights > 0
+        self._scale = np.divide(1, self.weights, out=np.zeros_like(self.weights), where=self.present)
+
+    def of(self, value: Expression, values: Values | None = None) -> Array:
+        """A trajectory of the averages of `value`."""
+        assembler = self.assembler
+        if is_number(value):
+            return assembler.steady(np.full(spaces.owned_size(self.space), float(value)))
+        moments = assembler.vectors(self._tested(value), values or {})
+        return assembler.steady(moments[0] * self._scale) if is_steady(moments) else moments * self._scale
+
+    def matrix(self, linear: Expression) -> PETSc.Mat:
+        """The space-time matrix of the averages of an expression that is linear in a trial function."""
+        blocks = self.assembler.operators(self._tested(linear), {})
+        assert blocks is not None
+        matrix = blocks.matrix(np.ones(self.assembler.clock.steps))
+        matrix.diagonalScale(as_vec(self.assembler.steady(self._scale), self.assembler.comm))
+        return matrix
+
+    def _tested(self, value: Expression) -> ufl.Form:
+        return ufl.inner(value, ufl.TestFunction(self.space)) * self._measure

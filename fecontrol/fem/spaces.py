@@ -1,0 +1,69 @@
+"""Function spaces, and the arrays of owned coefficients that stand for their functions."""
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from fecontrol.fem.parts import Part
+from fecontrol.parallel import Array
+
+
+def owned_size(space: dolfinx.fem.FunctionSpace) -> int:
+    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def global_size(space: dolfinx.fem.FunctionSpace) -> int:
+    return space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+
+
+def owned(function: dolfinx.fem.Function) -> Array:
+    return function.x.array[: owned_size(function.function_space)]
+
+
+def assign(function: dolfinx.fem.Function, coefficients: Array) -> dolfinx.fem.Function:
+    function.x.array[: len(coefficients)] = coefficients
+    function.x.scatter_forward()
+    return function
+
+
+def function_of(space: dolfinx.fem.FunctionSpace, coefficients: Array, name: str | None = None) -> dolfinx.fem.Function:
+    return assign(dolfinx.fem.Function(space, name=name), coefficients)
+
+
+def unrolled(nodes: Array, block: int) -> Array:
+    """The coefficients that belong to `nodes`, along the last axis."""
+    if block == 1:
+        return nodes
+    return (nodes[..., None] * block + np.arange(block, dtype=nodes.dtype)).reshape(*nodes.shape[:-1], nodes.shape[-1] * block)
+
+
+def cell_dofs(space: dolfinx.fem.FunctionSpace) -> Array:
+    """The local coefficients of each cell, ghosts included."""
+    return unrolled(space.dofmap.list, space.dofmap.bs)
+
+
+def dofs_on(space: dolfinx.fem.FunctionSpace, part: Part) -> Array:
+    """The local coefficients on the closure of `part`, ghosts included."""
+    part.mesh.topology.create_connectivity(part.dimension, part.mesh.topology.dim)
+    return unrolled(dolfinx.fem.locate_dofs_topological(space, part.dimension, part.entities), space.dofmap.bs)
+
+
+def global_indices(space: dolfinx.fem.FunctionSpace, dofs: Array) -> Array:
+    index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
+    nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    return unrolled(nodes, block).astype(np.int32)[dofs]
+
+
+def broken(space: dolfinx.fem.FunctionSpace, *, overlaid: bool = False) -> dolfinx.fem.FunctionSpace:
+    """The same basis functions with every cell numbered on its own, or with all cells numbered alike.
+
+    Assembling on these spaces keeps the cells' vectors and matrices apart, already oriented as in `space`.
+    """
+    cells, width = space.dofmap.list.shape
+    numbers = np.arange(cells * width, dtype=np.int32).reshape(cells, width)
+    index_map = dolfinx.common.IndexMap(MPI.COMM_SELF, width if overlaid else numbers.size)
+    numbering = dolfinx.graph.adjacencylist(numbers % width if overlaid else numbers)._cpp_object
+    dofmap = dolfinx.cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, numbering, 1)
+    compiled = dolfinx.cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
+    return dolfinx.fem.FunctionSpace(space.mesh, space.ufl_element(), compiled)

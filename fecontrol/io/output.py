@@ -1,0 +1,79 @@
+"""Save a solution, and checkpoint a solve so that it can go on."""
+
+import csv
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import tomli_w
+
+from fecontrol.errors import InputError
+from fecontrol.io import directory as output_directory
+from fecontrol.io import paraview, pictures, sampling
+from fecontrol.io.case_file import Tables, fingerprint
+from fecontrol.io.directory import CHECKPOINT, draft, publish, write_json
+from fecontrol.io.results import MANIFEST, StoredSolution, read_manifest, store
+from fecontrol.parallel import on_first_rank
+from fecontrol.solution import Solution
+
+_HISTORY = ("iteration", "optimality", "step", "linear_iterations", "seconds", "method")
+
+
+def save(solution: Solution, directory: Path, summary: dict[str, Any] | None = None, case: Tables | None = None) -> None:
+    comm, fields, summary = solution.mesh.comm, dict(solution._fields), summary or solution.summary()
+    output_directory.prepare(directory, comm)
+    with draft(directory, "result", comm) as folder:
+        manifest = store(solution, fields, folder) | {"summary": summary}
+        for name, group in zip(("solution", "boundary"), sampling.by_carrier(sampling.displayed(fields)), strict=False):
+            paraview.write_series(group, folder, name)
+        pictures.draw(solution, folder / "solution.png")
+
+        def write_texts() -> None:
+            write_json(folder / "summary.json", summary)
+            with (folder / "history.csv").open("w", newline="") as file:
+                writer = csv.DictWriter(file, _HISTORY)
+                writer.writeheader()
+                writer.writerows(solution.history)
+            if case is not None:
+                (folder / "case-as-run.toml").write_text(tomli_w.dumps(case), encoding="utf-8")
+                manifest["case"] = fingerprint(case)
+
+        on_first_rank(comm, write_texts)
+        publish(directory, folder, manifest, MANIFEST, comm)
+
+
+class Checkpoints:
+    """A callback for `Problem.solve` that stores the iterate, spending at most a fifth of the time on it."""
+
+    def __init__(self, directory: Path, case: Tables, comm: MPI.Comm) -> None:
+        self._directory, self._comm, self._due = directory, comm, 0.0
+        self._case = on_first_rank(comm, lambda: fingerprint(case))
+
+    def __call__(self, iterate: Callable[[], Solution]) -> None:
+        started, comm = time.perf_counter(), self._comm
+        if not comm.bcast(started >= self._due):
+            return
+        solution = iterate()
+        needed = ("state", "flux", "adjoint", "adjoint_flux", "control")
+        summary = {key: getattr(solution, key) for key in ("objective", "optimality", "converged", "iterations")}
+        with draft(self._directory, "checkpoint", comm) as folder:
+            manifest = store(solution, {name: field for name, field in solution._fields.items() if name in needed}, folder)
+            publish(self._directory, folder, manifest | {"folder": folder.name, "summary": summary, "case": self._case}, CHECKPOINT, comm)
+        # The first one also compiles, which says nothing about the cost of the next.
+        self._due = time.perf_counter() + (4 * (time.perf_counter() - started) if self._due else 0.0)
+
+    def latest(self) -> Solution | None:
+        """The checkpoint, or else the finished result, of this very case. None if there is neither."""
+
+        def find() -> Path | None:
+            for path in filter(Path.exists, (self._directory / CHECKPOINT, self._directory / MANIFEST)):
+                if read_manifest(path).get("case") != self._case:
+                    raise InputError(f"--resume: the case, or a file it names, has changed since {path} was written; run without --resume")
+                return path
+            return None
+
+        path = on_first_rank(self._comm, find)
+        return None if path is None else StoredSolution(path, self._comm)

@@ -1,0 +1,133 @@
+"""A picture of a solution. Ranks evaluate the pixels they own, so only the picture is ever gathered."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from fecontrol.fem.fields import Field
+from fecontrol.fem.parts import bounding_box, interior, reference_vertices
+from fecontrol.fem.transfer import discontinuous
+from fecontrol.io import sampling
+from fecontrol.parallel import Array, on_first_rank
+from fecontrol.solution import Solution
+
+type Panel = Callable[[Any], None]
+"""Draws onto Matplotlib axes."""
+
+PIXELS = 360
+
+
+def draw(solution: Solution, path: Path) -> None:
+    """A panel for the control, the state, the adjoint and each multiplier. 3D gets two slices, and time two steps."""
+    names = [name for name in solution._fields if name in ("control", "state", "adjoint") or name.startswith("multiplier_")]
+    fields = sampling.displayed({name: solution._fields[name] for name in sorted(names, key=lambda name: name != "control")})
+    mesh, times = solution.mesh, solution.times
+    steps = [0] if times is None else sorted({(len(times) - 2) // 2, len(times) - 2})
+    rasters = [Raster(mesh, normal) for normal in ((2, 1) if mesh.geometry.dim == 3 else (2,))]
+    views = [(raster, step) for step in steps for raster in rasters]
+    columns = [_panels(name, field, views, times) for name, field in fields.items()]
+    if solution.amplitudes is not None and times is not None:
+        columns.append([partial(_stairs, times, solution.amplitudes)])
+
+    def render() -> None:
+        from matplotlib.figure import Figure
+
+        width = min(len(columns), 4)
+        height = len(views) * -(-len(columns) // width)
+        figure = Figure(figsize=(4.2 * width, max(raster.panel_height for raster in rasters) * height + 0.3), layout="constrained")
+        for index, panels in enumerate(columns):
+            for row, panel in enumerate(panels):
+                panel(figure.add_subplot(height, width, (index // width * len(views) + row) * width + index % width + 1))
+        figure.suptitle(f"objective {solution.objective:.8g}" + ("" if solution.converged else "   NOT CONVERGED"))
+        figure.savefig(path, dpi=110)
+
+    on_first_rank(mesh.comm, render)
+
+
+class Raster:
+    """Points along an interval, or across the middle of the mesh with the axis `normal` held fixed."""
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, normal: int) -> None:
+        box, dimension = bounding_box(mesh), mesh.geometry.dim
+        self.axes, self._comm = [axis for axis in range(dimension) if axis != normal], mesh.comm
+        self.extent, sizes = box[:, self.axes].T, np.diff(box[:, self.axes], axis=0)[0]
+        self.shape = [3000] if dimension == 1 else np.maximum(PIXELS * sizes / sizes.max(), 40).astype(int)
+        self.centres = [low + (high - low) * (np.arange(n) + 0.5) / n for (low, high), n in zip(self.extent, self.shape, strict=True)]
+        points = np.zeros((np.prod(self.shape), 3))
+        points[:, self.axes] = np.stack(np.meshgrid(*self.centres, indexing="ij"), axis=-1).reshape(len(points), -1)
+        self.caption, self.panel_height = "", float(np.clip(3.2 * sizes[-1] / sizes[0], 1.5, 3.2)) + 0.4
+        if dimension == 3:
+            points[:, normal] = level = box[:, normal] @ [0.5001, 0.4999]  # clear of the facets on the midplane
+            self.caption = f", {'xyz'[normal]} = {round(level, 2 - int(np.log10(np.ptp(box[:, normal])))) + 0:g}"
+        tree = dolfinx.geometry.bb_tree(mesh, dimension, entities=interior(mesh).entities)
+        hits = dolfinx.geometry.compute_colliding_cells(mesh, dolfinx.geometry.compute_collisions_points(tree, points), points)
+        self._mine = np.diff(hits.offsets) > 0
+        self._points, self._cells = points[self._mine], hits.array[hits.offsets[:-1][self._mine]]
+
+    def image(self, function: dolfinx.fem.Function) -> Array:
+        """The values, or a vector's length; NaN outside the mesh."""
+        image = np.full(len(self._mine), -np.inf)
+        if len(self._cells):
+            image[self._mine] = _scalar(function.eval(self._points, self._cells).reshape(len(self._cells), -1))
+        self._comm.Allreduce(MPI.IN_PLACE, image, MPI.MAX)
+        return np.where(image > -np.inf, image, np.nan).reshape(self.shape)
+
+
+def _panels(name: str, field: Field, views: list[tuple[Raster, int]], times: Array | None) -> list[Panel]:
+    scalar = field.expression.ufl_shape in ((), (1,))
+    label = name.replace("multiplier_", "multiplier of ") if scalar else f"|{name}|"
+    titles = {step: label if times is None else f"{label}, t = {times[step + 1]:.3g}" for _, step in views}
+    if field.on_boundary:
+        return [_boundary_panel(field, step, title) for step, title in titles.items()]
+    in_step = discontinuous(field)
+    # An interpolant overshoots at a kink, where the field itself does not.
+    limits = field.extremes() if field.ingredients and scalar else (-np.inf, np.inf)
+    return [partial(_image, raster, np.clip(raster.image(in_step(step)), *limits), titles[step] + raster.caption) for raster, step in views]
+
+
+def _boundary_panel(field: Field, step: int, title: str) -> Panel:
+    comm, part = field.assembler.comm, sampling.carrier_part(field)
+    corners = reference_vertices(part)
+    points = np.vstack([corners.mean(axis=0), *((corners + corners.mean(axis=0)) / 2)])
+    places, (values,) = sampling.coordinates(field, points), sampling.sampler([field], points)(step)
+    stride = comm.allreduce(len(places)) // 3000 + 1
+    places, values = (np.concatenate(comm.allgather(a[::stride].reshape(-1, a.shape[2]))) for a in (places, values))
+    spans = np.ptp(places, axis=0)
+    shown = sorted(np.argsort(-spans)[: max(1, min(2, np.sum(spans > 1e-9 * spans.max())))])
+
+    def panel(axes: Any) -> None:
+        if len(shown) == 1:
+            axes.plot(places[:, shown[0]], _scalar(values), ".", markersize=3 if len(places) > 10 else 10)
+        else:
+            axes.figure.colorbar(axes.scatter(*places[:, shown].T, c=_scalar(values), s=12), shrink=0.8)
+            axes.set(ylabel="xyz"[shown[1]], aspect="equal")
+        axes.set(title=title, xlabel="xyz"[shown[0]])
+
+    return panel
+
+
+def _image(raster: Raster, values: Array, title: str, axes: Any) -> None:
+    axes.set(title=title, xlabel="xyz"[raster.axes[0]])
+    if values.ndim == 1:
+        axes.plot(raster.centres[0], values)
+        axes.grid(alpha=0.3)
+        return
+    aspect = "equal" if 0.1 < raster.shape[1] / raster.shape[0] < 9 and min(raster.shape) > 40 else "auto"
+    axes.figure.colorbar(axes.imshow(values.T, origin="lower", extent=raster.extent.ravel(), aspect=aspect), shrink=0.8)
+    axes.set(ylabel="xyz"[raster.axes[1]])
+
+
+def _stairs(times: Array, amplitudes: Array, axes: Any) -> None:
+    for column in amplitudes.T:
+        axes.stairs(column, times, baseline=None)
+    axes.set(title="amplitudes", xlabel="t")
+
+
+def _scalar(values: Array) -> Array:
+    return values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)

@@ -1,0 +1,1 @@
+"""Distributed operators and the PETSc solvers for them."""

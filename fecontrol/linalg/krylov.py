@@ -1,0 +1,58 @@
+"""PETSc Krylov methods for operators that are Python functions of arrays."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+from petsc4py import PETSc
+
+from fecontrol.linalg.operators import as_vec
+from fecontrol.linalg.options import PREFIX, petsc_options
+from fecontrol.linalg.solvers import configure
+from fecontrol.parallel import Array
+
+type Map = Callable[[Array], Array]
+
+
+class _Shell:
+    """Serves PETSc as a matrix and as a preconditioner."""
+
+    def __init__(self, function: Map, shape: tuple[int, ...]) -> None:
+        self._function, self._shape = function, shape
+
+    def mult(self, _: Any, source: PETSc.Vec, image: PETSc.Vec) -> None:
+        image.array_w[:] = self._function(source.array_r.reshape(self._shape)).ravel()
+
+    apply = mult
+
+
+@contextmanager
+def krylov(
+    operator: Map, preconditioner: Map, like: Array, name: str, defaults: Mapping[str, Any], comm: MPI.Comm
+) -> Iterator[PETSc.KSP]:
+    """A KSP under the prefix `fecontrol_<name>_`, for arrays shaped `like` this one."""
+    matrix = PETSc.Mat().createPython(((like.size, None),) * 2, _Shell(operator, like.shape), comm=comm)
+    ksp = PETSc.KSP().create(comm)
+    try:
+        ksp.setOptionsPrefix(f"{PREFIX}{name}_")
+        ksp.setOperators(matrix)
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(_Shell(preconditioner, like.shape))
+        with petsc_options(defaults, f"{PREFIX}{name}_"):
+            configure(ksp)
+        yield ksp
+    finally:
+        ksp.destroy()
+        matrix.destroy()
+
+
+def solve(ksp: PETSc.KSP, load: Array) -> Array:
+    right = as_vec(load, ksp.comm)
+    result = right.duplicate()
+    ksp.solve(right, result)
+    solution = result.array.reshape(load.shape).copy()
+    right.destroy()
+    result.destroy()
+    return solution

@@ -1,0 +1,1 @@
+"""Objectives, as UFL functionals."""

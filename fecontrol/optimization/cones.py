@@ -1,0 +1,182 @@
+"""The barrier terms of the interior point method: values held in a cone, and weighted absolute values.
+
+Each is a pointwise convex function of a linear map a = L x. It turns the linearised optimality
+conditions into  new force = force + stiffness . (change of a),  which the Newton step assembles.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fecontrol.parallel import Array
+
+
+class Barrier(ABC):
+    """Slacks s and multipliers m, a row for each point, in the cone {s_0 >= |s_1..|}: the half line for one column.
+
+    The central path is s o m = target * weights, which by the weights does not depend on the mesh.
+    """
+
+    slack: Array
+    multiplier: Array
+    weights: Array
+
+    @abstractmethod
+    def start(self, values: Array, scale: float, gap: float) -> None:
+        """Begin near `values`, of typical size `scale`, with about this duality `gap`."""
+
+    @abstractmethod
+    def force(self) -> Array:
+        """The derivative of the term with respect to the values."""
+
+    @abstractmethod
+    def stiffness(self, values: Array) -> Array:
+        """Linearise at `values`, and return a symmetric matrix for each point."""
+
+    @abstractmethod
+    def aim(self, target: float, corrected: bool) -> Array:
+        """The force after a step that leaves the values alone, with Mehrotra's term from the last `follow`."""
+
+    @abstractmethod
+    def follow(self, change: Array) -> None:
+        """Find the changes of slacks and multipliers for a `change` of the values."""
+
+    def gap(self, length: float = 0.0) -> float:
+        if not length:
+            return float(np.vdot(self.slack, self.multiplier))
+        return float(np.vdot(self.slack + length * self._slack_change, self.multiplier + length * self._multiplier_change))
+
+    def longest_step(self) -> float:
+        return min(_longest(self.slack, self._slack_change), _longest(self.multiplier, self._multiplier_change))
+
+    def move(self, length: float) -> None:
+        self.slack = self.slack + length * self._slack_change
+        self.multiplier = self.multiplier + length * self._multiplier_change
+
+    def _scale(self) -> None:
+        """Nesterov and Todd's symmetric scaling W, with W m = inv(W) s."""
+        slack_norm, multiplier_norm = _hyperbolic_norm(self.slack), _hyperbolic_norm(self.multiplier)
+        slack, multiplier = self.slack / slack_norm, self.multiplier / multiplier_norm
+        point = (slack + _reflect(multiplier)) / np.sqrt(2 + 2 * _dot(slack, multiplier))
+        root = _reflect(point)
+        root[:, 0] += 1
+        root /= np.sqrt(2 * root[:, :1])
+        signs = np.diag(_reflect(np.ones((1, slack.shape[1])))[0])
+        self._inverse = (2 * root[:, :, None] * root[:, None, :] - signs) * np.sqrt(multiplier_norm / slack_norm)[:, :, None]
+        self._scaled = _apply(self._inverse, self.slack)
+        self._stiffness = self._inverse @ self._inverse
+
+    def _centering(self, target: float, corrected: bool) -> Array:
+        """The new multipliers if the slacks do not change."""
+        product = np.zeros_like(self.slack)
+        product[:, 0] = target * self.weights
+        if corrected:
+            slack = _apply(self._inverse, self._slack_change)
+            product -= _jordan_product(slack, self._scaled_sum - slack)
+        quotient = _jordan_quotient(product, self._scaled)
+        self._scaled_sum = quotient - self._scaled
+        self._aimed = _apply(self._inverse, quotient)
+        return self._aimed
+
+    def _follow(self, slack_change: Array) -> None:
+        self._slack_change = slack_change
+        self._multiplier_change = self._aimed - self.multiplier - _apply(self._stiffness, slack_change)
+
+
+class Cone(Barrier):
+    """`limit` - values lies in the cone."""
+
+    def __init__(self, limit: Array, weights: Array) -> None:
+        self.limit, self.weights = limit, weights
+
+    def violation(self, values: Array) -> Array:
+        """By how much each point lies outside the cone; negative inside."""
+        slack = self.limit - values
+        return np.linalg.norm(slack[:, 1:], axis=1) - slack[:, 0]
+
+    def start(self, values: Array, scale: float, gap: float) -> None:
+        self.slack = self.limit - values
+        self.slack[:, 0] += np.maximum(self.violation(values), 0) + scale
+        self.multiplier = gap * self.weights[:, None] * _reflect(self.slack) / _hyperbolic_norm(self.slack) ** 2
+
+    def force(self) -> Array:
+        return self.multiplier
+
+    def stiffness(self, values: Array) -> Array:
+        self._scale()
+        self._residual = self.limit - values - self.slack
+        return self._stiffness
+
+    def aim(self, target: float, corrected: bool) -> Array:
+        return self._centering(target, corrected) - _apply(self._stiffness, self._residual)
+
+    def follow(self, change: Array) -> None:
+        self._follow(self._residual - change)
+
+
+class AbsoluteValue(Barrier):
+    """The sum of `cost` |a|, as the sum of cost t with t - a and t + a not negative. The t are eliminated."""
+
+    def __init__(self, cost: Array, weights: Array) -> None:
+        self.cost, self.weights = cost[:, None], np.tile(weights, 2) / 2
+
+    def start(self, values: Array, scale: float, gap: float) -> None:
+        product = gap * self.weights[:, None]
+        room = product[: len(values)] / self.cost
+        bound = room + np.hypot(room, values)  # on the central path
+        self.slack = np.vstack([bound - values, bound + values])
+        self.multiplier = product / self.slack
+
+    def force(self) -> Array:
+        above, below = np.split(self.multiplier, 2)
+        return above - below
+
+    def stiffness(self, values: Array) -> Array:
+        self._scale()
+        self._above, self._below = np.split(self._stiffness[:, 0], 2)
+        return (4 * self._above * self._below / (self._above + self._below))[:, None]
+
+    def aim(self, target: float, corrected: bool) -> Array:
+        above, below = np.split(self._centering(target, corrected), 2)
+        self._bound_change = (above + below - self.cost) / (self._above + self._below)
+        return above - below - (self._above - self._below) * self._bound_change
+
+    def follow(self, change: Array) -> None:
+        share = 2 * change / (self._above + self._below)
+        self._follow(np.vstack([self._bound_change - self._below * share, self._bound_change + self._above * share]))
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("ni,ni->n", first, second)[:, None]
+
+
+def _apply(matrices: Array, vectors: Array) -> Array:
+    return np.einsum("nij,nj->ni", matrices, vectors)
+
+
+def _reflect(points: Array) -> Array:
+    return np.hstack([points[:, :1], -points[:, 1:]])
+
+
+def _hyperbolic_norm(points: Array) -> Array:
+    radius = np.linalg.norm(points[:, 1:], axis=1, keepdims=True)
+    return np.sqrt(points[:, :1] - radius) * np.sqrt(points[:, :1] + radius)
+
+
+def _jordan_product(first: Array, second: Array) -> Array:
+    return np.hstack([_dot(first, second), first[:, :1] * second[:, 1:] + second[:, :1] * first[:, 1:]])
+
+
+def _jordan_quotient(product: Array, factor: Array) -> Array:
+    head = _dot(_reflect(factor), product) / _hyperbolic_norm(factor) ** 2
+    return np.hstack([head, (product[:, 1:] - head * factor[:, 1:]) / factor[:, :1]])
+
+
+def _longest(points: Array, change: Array) -> float:
+    """The longest step that stays in the cone, found after a boost that takes each point to the cone's axis."""
+    norm = _hyperbolic_norm(points)
+    unit = points / norm
+    head = _dot(_reflect(unit), change)
+    tail = change[:, 1:] - (head + change[:, :1]) / (unit[:, :1] + 1) * unit[:, 1:]
+    rate = np.max((np.linalg.norm(tail, axis=1, keepdims=True) - head) / norm, initial=0.0)
+    return 1 / rate if rate else np.inf

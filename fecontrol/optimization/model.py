@@ -1,0 +1,203 @@
+"""The discrete problem, and its linear-quadratic model at a point.
+
+With the Lagrangian J - <z, e>, K = de/dy and B = -de/du, an optimum satisfies
+    e(y, u) = 0,    K' z = dJ/dy,    u = P(-(dJ/du + B' z) / l2).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import dolfinx
+import numpy as np
+
+from fecontrol.controls.projection import DiscreteControl, Projected
+from fecontrol.equations.discrete import StateEquation
+from fecontrol.fem import forms, spaces
+from fecontrol.fem.assembly import Assembler
+from fecontrol.fem.forms import Form
+from fecontrol.linalg.blocks import Blocks
+from fecontrol.linalg.operators import Operator
+from fecontrol.objectives.base import DiscreteObjective
+from fecontrol.parallel import Array
+
+type Curvature = Literal["exact", "gauss-newton", "none"]
+
+ROUNDING = 30 * np.finfo(float).eps
+
+
+class System:
+    def __init__(self, equation: StateEquation, objective: DiscreteObjective, control: DiscreteControl) -> None:
+        self.equation, self.objective, self.control = equation, objective, control
+        self.assembler: Assembler = equation.assembler
+        self.adjoint = dolfinx.fem.Function(equation.space)
+        self.convex_quadratic = equation.linear and objective.integrals.convex_quadratic
+        self._second_derivatives: dict[Curvature, list[Form]] = {"none": [None] * 3}
+
+    def value(self, states: Array, controls: Array) -> float:
+        """The objective without the control's costs."""
+        return self.objective.value(self.equation.values(states, controls))
+
+    def unknowns(self, control: DiscreteControl) -> int:
+        return self.assembler.clock.steps * (2 * spaces.global_size(self.equation.space) + control.unknowns)
+
+    def norm(self, trajectory: Array) -> float:
+        return self.assembler.inner(trajectory, trajectory) ** 0.5
+
+    def second_derivatives(self, curvature: Curvature) -> list[Form]:
+        """The Lagrangian's blocks yy, yu and uu. Gauss-Newton leaves out the equation's curvature."""
+        if curvature not in self._second_derivatives:
+            state, control = self.equation.function, self.equation.control
+            lagrangian = self.objective.integrals.running
+            if curvature == "exact" and not self.equation.linear:
+                lagrangian = forms.add([lagrangian, forms.action(-self.equation.form.residual, self.adjoint)])
+            pairs = (state, state), (state, control), (control, control)
+            self._second_derivatives[curvature] = [forms.derivative(forms.derivative(lagrangian, a), b) for a, b in pairs]
+        return self._second_derivatives[curvature]
+
+    @cached_property
+    def constant_coupling(self) -> Blocks | None:
+        zero = self.equation.values(self.equation.lifting, self.control.zeros())
+        return self.assembler.operators(self.equation.coupling_form, zero)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Those of the three optimality conditions at (y, P(g), z), with the sizes they are measured against."""
+
+    state: Array
+    adjoint: Array
+    gradient: Array
+    """dJ/du + B' z, which is -l2 g at an optimum."""
+    state_scale: float
+    adjoint_scale: float
+    optimality: float
+
+
+class Model:
+    """First and second derivatives at the base point (`states`, `controls`, `adjoints`)."""
+
+    def __init__(
+        self, system: System, states: Array, controls: Array, adjoints: Array | None = None
+    ) -> None:
+        self.system, self.states, self.controls = system, states, controls
+        equation, objective = system.equation, system.objective
+        self._values = equation.values(states, controls)
+        self.jacobian = equation.jacobian(states, controls)
+        self.coupling = system.constant_coupling if equation.linear else system.assembler.operators(equation.coupling_form, self._values)
+        self.state_gradient = objective.gradient(equation.function, equation.size, self._values)
+        self.control_gradient = objective.gradient(equation.control, system.control.size, self._values)
+        self._adjoints = adjoints
+        self.curvature: Curvature = "exact"
+        self._hessians: dict[str, tuple[list[Blocks | None], Operator | None]] = {}
+
+    @cached_property
+    def residual(self) -> Array:
+        return self.system.equation.residual(self.states, self.controls)
+
+    @property
+    def adjoints(self) -> Array:
+        if self._adjoints is None:
+            self._adjoints = self.jacobian.solve(self.state_gradient, transpose=True)
+        return self._adjoints
+
+    @property
+    def second_derivatives(self) -> tuple[list[Blocks | None], Operator | None]:
+        """The blocks yy, yu and uu, and the final term's yy."""
+        system, curvature = self.system, self.curvature
+        if curvature not in self._hessians:
+            values = self._values if system.equation.linear else {**self._values, system.adjoint: self.adjoints}
+            blocks = [system.assembler.operators(form, values) for form in system.second_derivatives(curvature)]
+            self._hessians[curvature] = blocks, None if curvature == "none" else system.objective.final_hessian(values)
+        return self._hessians[curvature]
+
+    @property
+    def separable(self) -> bool:
+        """Whether the control has no second derivatives but its cost's."""
+        return self.second_derivatives[0][1:] == [None, None]
+
+    def load(self, controls: Array) -> Array:
+        """B u"""
+        return (controls if self.coupling is None else -self.coupling.apply(controls)) * self.system.equation.free
+
+    def load_transpose(self, adjoints: Array) -> Array:
+        return adjoints if self.coupling is None else -self.coupling.apply(adjoints, transpose=True)
+
+    def state_curvature(self, states: Array, controls: Array | None = None) -> Array:
+        """The state's row of the Lagrangian's Hessian, applied to a direction."""
+        (state_state, state_control, _), final = self.second_derivatives
+        result = np.zeros(states.shape) if state_state is None else state_state.apply(states)
+        if state_control is not None and controls is not None:
+            result += state_control.apply(controls)
+        if final is not None:
+            result[-1] += final.apply(states[-1]) / self.jacobian.lengths[-1]
+        return result
+
+    def control_curvature(self, states: Array, controls: Array | None = None) -> Array | float:
+        (_, state_control, control_control), _ = self.second_derivatives
+        result = 0.0 if state_control is None else state_control.apply(states, transpose=True)
+        return result if control_control is None or controls is None else result + control_control.apply(controls)
+
+    def respond(self, controls: Array) -> tuple[Array, Array, Array]:
+        """The changes of state, adjoint and gradient for a change of control. The last is the reduced Hessian's action."""
+        states = self.jacobian.solve(self.load(controls))
+        adjoints = self.jacobian.solve(self.state_curvature(states, controls), transpose=True)
+        return states, adjoints, self.load_transpose(adjoints) + self.control_curvature(states, controls)
+
+    def gradient(self, states: Array, controls: Array, adjoints: Array) -> Array:
+        """The model's dJ/du + B' z."""
+        result = self.control_gradient + self.load_transpose(adjoints)
+        if (states is self.states and controls is self.controls) or self.separable:
+            return result
+        return result + self.control_curvature(states - self.states, controls - self.controls)
+
+    def residuals(self, states: Array, adjoints: Array, point: Projected, tolerance: float) -> Residuals:
+        """The model's residuals, which at the base point are those of the problem itself.
+
+        The scales grow so that an error at the level of rounding meets the `tolerance`.
+        """
+        system, controls, free = self.system, point.coefficients, self.system.equation.free
+        load, response, transported = self.load(controls), self.jacobian.apply(states), self.jacobian.apply(adjoints, True)
+        state, adjoint = np.array(self.residual), self.state_gradient - transported
+        state_scale = system.norm(load) + 1e-4 * system.norm(response * free)
+        adjoint_scale = system.norm(transported * free) + 1e-2 * system.norm(self.state_curvature(states) * free)
+        if states is not self.states or controls is not self.controls:
+            state += response - self._base_load - load
+            adjoint += self.state_curvature(states - self.states, controls - self.controls)
+        state *= free
+        adjoint *= free
+        gradient = self.gradient(states, controls, adjoints)
+        errors = [
+            relative(system.norm(state), state_scale + self.rounding(states) / tolerance),
+            relative(system.norm(adjoint), adjoint_scale + self.rounding(adjoints, True) / tolerance),
+            self._projection_error(point, gradient),
+        ]
+        return Residuals(state, adjoint, gradient, state_scale, adjoint_scale, float(np.max(errors)))
+
+    def rounding(self, trajectory: Array, transpose: bool = False) -> float:
+        """The size of the rounding error in K y: what K makes of y with its signs scrambled."""
+        norm, free = self.system.norm, self.system.equation.free
+        scrambled = norm(self.jacobian.apply(trajectory * self._signs, transpose) * free)
+        return ROUNDING * (scrambled + (norm(self.state_gradient * free) if transpose else 0.0))
+
+    @cached_property
+    def _signs(self) -> Array:
+        return np.random.default_rng(0).integers(0, 2, self.states.shape, dtype=np.int8) * 2 - 1
+
+    @cached_property
+    def _base_load(self) -> Array:
+        return self.jacobian.apply(self.states) - self.load(self.controls)
+
+    def _projection_error(self, point: Projected, gradient: Array) -> float:
+        """An upper bound on the relative L2 distance of P(g) from P(-gradient / l2), by the monotonicity of P."""
+        control, preimage = self.system.control, -gradient / self.system.control.l2
+        if not self.system.norm(preimage - point.preimage):
+            return 0.0
+        other = control.project(preimage)
+        distance = abs(self.system.assembler.inner(other.coefficients - point.coefficients, preimage - point.preimage))
+        return relative(distance, max(control.norms(point)[0], control.norms(other)[0])) ** 0.5
+
+
+def relative(error: float, scale: float) -> float:
+    """error / scale, held between zero and one. NaN stays NaN."""
+    return 0.0 if error <= 0 else error / max(scale, error)

@@ -1,0 +1,95 @@
+"""The Newton step by conjugate gradients on the control, with state and adjoint eliminated.
+
+The equation is (l2 + H P') a = r with the reduced Hessian H. It is symmetric in the semi-inner product
+<a, P' b>, which is that of L2 on the inactive set, so the iteration count does not depend on the mesh.
+PETSc's CG works in that product when each vector is paired with its image under P' and the
+preconditioner swaps the two.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from fecontrol.controls.projection import Derivative, Projected
+from fecontrol.errors import InputError
+from fecontrol.linalg import krylov
+from fecontrol.optimization.model import Model, Residuals
+from fecontrol.optimization.run import Run
+from fecontrol.parallel import Array
+
+_REASONS = PETSc.KSP.ConvergedReason
+
+
+@dataclass
+class Step:
+    """The new state and adjoint, and the control they belong to, which need not be admissible."""
+
+    states: Array
+    adjoints: Array
+    controls: Array
+    negative_curvature: bool = False
+    stiffness: float = 0.0
+    """The Rayleigh quotient of H / l2 in the first direction, which is close to the largest one."""
+
+
+class ReducedStep:
+    """Sums the changes of state and adjoint as CG goes, so that they need no solve of their own."""
+
+    def __init__(self, model: Model, point: Projected, derivative: Derivative, forcing: float, stiffness_limit: float) -> None:
+        self._model, self._point, self._derivative = model, point, derivative
+        self._forcing, self._stiffness_limit = forcing, stiffness_limit
+        self._assembler, self._l2 = model.system.assembler, model.system.control.l2
+        self._lengths = self._assembler.clock.lengths[:, None]
+
+    def solve(self, states: Array, adjoints: Array, residuals: Residuals, run: Run) -> Step:
+        model, point = self._model, self._point
+        change = -model.jacobian.solve(residuals.state)
+        adjoints = adjoints + model.jacobian.solve(residuals.adjoint + model.state_curvature(change), transpose=True)
+        self._step = step = Step(states + change, adjoints, np.array(point.coefficients))
+        load = self._paired(-self._l2 * point.preimage - model.gradient(step.states, step.controls, adjoints))
+        self._first_moments, self._preimage_change = abs(load[0]), np.zeros(load[0].shape)
+        self._size = model.system.control.norms(point)[0] if model.system.norm(point.coefficients) else 0.0
+        defaults = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 0.0, "ksp_max_it": 1000}
+        with krylov.krylov(self._apply, self._swap, load, "reduced", defaults, self._assembler.comm) as ksp:
+            if ksp.getType() != "cg" or ksp.pc.getType() != "python" or ksp.getNormType() != PETSc.KSP.NormType.NATURAL:
+                raise InputError("the method, preconditioner and norm under 'fecontrol_reduced_' are fixed; see 'fecontrol_kkt_'")
+            ksp.setConvergenceTest(self._advance)
+            krylov.solve(ksp, load)
+            run.linear_iterations += ksp.getIterationNumber()
+        return step
+
+    def _paired(self, vector: Array) -> Array:
+        return np.stack([self._lengths * self._derivative(vector), vector])
+
+    def _swap(self, residual: Array) -> Array:
+        # What P' annihilates stays in the residual, and sets the size of rounding in its norm.
+        self._noise = 1e-14 * self._assembler.inner(self._first_moments / self._lengths, abs(residual[1]))
+        return residual[::-1]
+
+    def _apply(self, direction: Array) -> Array:
+        preimage, controls = direction[0].copy(), direction[1] / self._lengths
+        states, adjoints, gradient = self._model.respond(controls)
+        image = self._l2 * preimage + gradient
+        self._direction = states, adjoints, controls, preimage
+        self._curvature = self._assembler.inner(controls, image)
+        if not self._step.stiffness:
+            self._step.stiffness = self._curvature / max(self._l2 * self._assembler.inner(controls, preimage), 1e-300)
+        return self._paired(image)
+
+    def _advance(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        step, square = self._step, norm**2 / 2
+        if not iteration:
+            self._first_square = square
+        elif not self._curvature > 0:
+            step.negative_curvature = True
+            return _REASONS.CONVERGED_NEG_CURVE
+        else:
+            sums = step.states, step.adjoints, step.controls, self._preimage_change
+            for total, direction in zip(sums, self._direction, strict=True):
+                total += self._square / self._curvature * direction
+        self._square = square
+        size = self._size + abs(self._assembler.inner(step.controls - self._point.coefficients, self._preimage_change))
+        if square <= max((self._forcing * self._l2) ** 2 * size, ksp.rtol**2 * self._first_square, self._noise):
+            return _REASONS.CONVERGED_RTOL
+        return _REASONS.CONVERGED_ITS if step.stiffness > self._stiffness_limit else _REASONS.ITERATING

@@ -1,0 +1,94 @@
+"""What every optimiser takes, reports on the way, and returns."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+from fecontrol.controls.projection import Projected
+from fecontrol.fem.fields import Field
+from fecontrol.parallel import Array
+
+
+@dataclass(frozen=True)
+class Guess:
+    states: Array
+    adjoints: Array
+    controls: Array | None
+    """None for a variational control, which follows from the adjoint."""
+    from_solution: bool = True
+    """Otherwise only the control is known."""
+
+
+@dataclass
+class Outcome:
+    states: Array
+    adjoints: Array
+    point: Projected
+    optimality: float
+    failure: str | None = "the solve has not finished"
+    infeasible: bool = False
+    multipliers: dict[str, Field] = field(default_factory=dict)
+    active: dict[str, Field] = field(default_factory=dict)
+    constraints: dict[str, float] = field(default_factory=dict)
+    variation_cost: float = 0.0
+    jump_threshold: float = 0.0
+    """Differences of the control up to this size are not jumps."""
+
+
+@dataclass
+class Run:
+    """The settings and the record of one solve. `observer` is handed a way to get each iterate."""
+
+    comm: MPI.Comm
+    tolerance: float
+    max_iterations: int
+    kkt: str = "automatic"
+    verbose: bool = False
+    observer: Callable[[Callable[[], Outcome]], None] | None = None
+    history: list[dict[str, Any]] = field(default_factory=list)
+    linear_iterations: int = 0
+    started: float = field(default_factory=time.perf_counter)
+    _last_line: float = field(default_factory=time.perf_counter)
+
+    @property
+    def exhausted(self) -> bool:
+        return len(self.history) >= self.max_iterations
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def record(self, optimality: float, step: float, method: str, iterate: Callable[[], Outcome] | None = None) -> None:
+        krylov = self.linear_iterations - sum(row["linear_iterations"] for row in self.history)
+        if not self.history:
+            self.say("iteration  optimality      step  Krylov   seconds  method")
+        row = {"optimality": optimality, "step": step, "linear_iterations": krylov, "seconds": self.seconds, "method": method}
+        self.history.append({"iteration": len(self.history) + 1, **row})
+        self.say(f"{len(self.history):9d}  {optimality:10.2e}  {step:8.2g}  {krylov:6d}  {self.seconds:8.2f}  {method}")
+        if iterate is not None:
+            self.observe(iterate)
+
+    def observe(self, iterate: Callable[[], Outcome]) -> None:
+        """Off the clock, since an observer may write files."""
+        if self.observer is not None:
+            before = time.perf_counter()
+            self.observer(iterate)
+            self.started += time.perf_counter() - before
+
+    def heartbeat(self, solves: int) -> None:
+        """Show that a long iteration is alive."""
+        if time.perf_counter() - self._last_line > 10:
+            self.say(f"{'...':>9}  {solves} PDE solves after {self.seconds:.0f} s")
+
+    def say(self, line: str) -> None:
+        self._last_line = time.perf_counter()
+        if self.verbose and self.comm.rank == 0:
+            print(line, file=sys.stderr, flush=True)
+
+    def limit_message(self, optimality: float) -> str:
+        count = len(self.history)
+        return f"after {count} iteration{'s' * (count != 1)} the optimality residual is {optimality:.2e}, above the tolerance {self.tolerance:g}"

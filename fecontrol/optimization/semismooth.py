@@ -1,0 +1,110 @@
+"""Semismooth Newton for a linear-quadratic model: the primal-dual active set method, globalised.
+
+Each iterate (y, z) solves the model's equations for a control v that need not be admissible, and
+g = -gradient / l2. For a convex model the dual objective is smooth and convex in such iterates, and
+the Newton step descends on it. Its slope along a step needs projections only, no PDE solve.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fecontrol.controls.projection import Projected
+from fecontrol.errors import InputError
+from fecontrol.optimization import block_step
+from fecontrol.optimization.block_step import BlockStep
+from fecontrol.optimization.model import Model, Residuals
+from fecontrol.optimization.reduced_step import ReducedStep, Step
+from fecontrol.optimization.run import Outcome, Run
+from fecontrol.parallel import Array
+
+# Where H / l2 exceeds these, the block preconditioner wins. With an active set it is factorised in every step.
+STIFFNESS_LIMIT = 100.0
+STIFFNESS_LIMIT_WITH_KINKS = 5000.0
+
+
+@dataclass(frozen=True)
+class Iterate:
+    states: Array
+    adjoints: Array
+    point: Projected
+    controls: Array | None = None
+    """The control v behind the state. A starting point has none."""
+
+
+class SemismoothNewton:
+    def __init__(self, model: Model, run: Run) -> None:
+        self.model, self.run, self.control = model, run, model.system.control
+        self.negative_curvature = False
+        obstacle = block_step.obstacle(model.system)
+        if run.kkt == "block" and obstacle:
+            raise InputError(f"solver.kkt: the block preconditioner does not apply: {obstacle}")
+        self._block = BlockStep(model) if run.kkt == "block" else None
+        self._limit = STIFFNESS_LIMIT_WITH_KINKS if self.control.kinked else STIFFNESS_LIMIT
+        if obstacle or run.kkt == "reduced":
+            self._limit = np.inf
+
+    def solve(self, iterate: Iterate, tolerance: float, limit: float = np.inf) -> Outcome:
+        """Take at most `limit` steps. Stops early at negative curvature."""
+        model, run = self.model, self.run
+        residuals = model.residuals(iterate.states, iterate.adjoints, iterate.point, run.tolerance)
+        best, caution, taken, stalled = residuals.optimality, 0.05, 0, 0
+        while residuals.optimality > tolerance and not run.exhausted and taken < limit and stalled < 5:
+            # Solving the step exactly pays only where the active set cannot change.
+            forcing = residuals.optimality * min(caution, residuals.optimality) if self.control.kinked else 0.0
+            step = self._step(iterate, residuals, max(forcing, tolerance / 4))
+            iterate, length = self._line_search(iterate, step)
+            if length < 0:  # too inexact to descend
+                caution, length = caution * 1e-2, 1.0
+            residuals = model.residuals(iterate.states, iterate.adjoints, iterate.point, run.tolerance)
+            stalled = stalled + 1 if best < residuals.optimality * 2 and best < 1e-6 else 0
+            best, taken = min(best, residuals.optimality), taken + 1
+            outcome = Outcome(iterate.states, iterate.adjoints, iterate.point, residuals.optimality)
+            run.record(residuals.optimality, length, "block GMRES" if self._block else "reduced CG", lambda: outcome)  # noqa: B023
+            if step.negative_curvature:
+                self.negative_curvature = True
+                break
+        failure = None if residuals.optimality <= tolerance else run.limit_message(residuals.optimality)
+        return Outcome(iterate.states, iterate.adjoints, iterate.point, residuals.optimality, failure)
+
+    def _step(self, iterate: Iterate, residuals: Residuals, forcing: float) -> Step:
+        derivative = self.control.derivative(iterate.point)
+        if self._block is None:
+            reduced = ReducedStep(self.model, iterate.point, derivative, forcing, self._limit)
+            step = reduced.solve(iterate.states, iterate.adjoints, residuals, self.run)
+            if step.stiffness <= self._limit:
+                return step
+            self._block = BlockStep(self.model)
+        return self._block.solve(iterate.states, iterate.adjoints, iterate.point, derivative, residuals, forcing, self.run)
+
+    def _line_search(self, old: Iterate, step: Step) -> tuple[Iterate, float]:
+        """The next iterate and the step length, which is negative if the full step was taken without descent."""
+        if old.controls is None or self.control.affine or step.negative_curvature:
+            return self._iterate(step.states, step.adjoints, step.controls), 1.0
+        full, start = self._iterate(step.states, step.adjoints, step.controls), old.controls
+        direction, control_change = full.point.preimage - old.point.preimage, step.controls - start
+
+        def slope(length: float, point: Projected | None = None) -> float:
+            point = point or self.control.project(old.point.preimage + length * direction)
+            return self.model.system.assembler.inner(point.coefficients - start - length * control_change, direction)
+
+        first, last = slope(0.0, old.point), slope(1.0, full.point)
+        if not first < 0:
+            return full, -1.0
+        # The slope rises, so its values at one half and at one bound the dual objective's change.
+        if last <= -0.01 * first or (last < -first and slope(0.5) + last <= 0.01 * first):
+            return full, 1.0
+        (low, low_slope), (high, high_slope) = (0.0, first), (1.0, last)
+        for attempt in range(60):
+            secant = low + (high - low) * low_slope / (low_slope - high_slope)
+            length = (np.sqrt(low * high) or high / 8) if attempt % 2 else secant
+            value = slope(length)
+            if abs(value) <= -0.05 * first:
+                break
+            (low, low_slope), (high, high_slope) = ((length, value), (high, high_slope)) if value < 0 else ((low, low_slope), (length, value))
+        ends = (old.states, step.states), (old.adjoints, step.adjoints), (start, step.controls)
+        return self._iterate(*(before + length * (after - before) for before, after in ends)), float(length)
+
+    def _iterate(self, states: Array, adjoints: Array, controls: Array) -> Iterate:
+        preimage = -self.model.gradient(states, controls, adjoints) / self.control.l2
+        return Iterate(states, adjoints, self.control.project(preimage), controls)

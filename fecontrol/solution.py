@@ -1,0 +1,213 @@
+"""The answer: fields, figures, and a summary of them."""
+
+import copy
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from fecontrol.constraints.variation import TotalVariation
+from fecontrol.controls.actuators import Actuators
+from fecontrol.controls.nodal import NodalControl
+from fecontrol.discretization import Discretization
+from fecontrol.equations.hermite import Hermite
+from fecontrol.errors import InputError, suggestion
+from fecontrol.fem.data import Expression
+from fecontrol.fem.fields import Field
+from fecontrol.fem.parts import interior
+from fecontrol.fem.transfer import Carried, Carrier
+from fecontrol.optimization.model import System
+from fecontrol.optimization.run import Outcome, Run
+from fecontrol.parallel import Array, total
+from fecontrol.version import VERSION
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """A step function on an interval: `offset` at the left end, rising by `heights` at `positions`."""
+
+    offset: float
+    positions: Array
+    heights: Array
+
+
+class Solution:
+    """A solved problem, fresh or loaded.
+
+    A field is a DOLFINx function where it is one, and a UFL expression otherwise; None if the problem has no such field.
+    In time it is a sequence with one of these for each step. Every rank must ask for a field or the summary together.
+    """
+
+    mesh: dolfinx.mesh.Mesh
+    times: Array | None
+    objective: float
+    optimality: float
+    converged: bool
+    iterations: int
+    history: list[dict[str, Any]]
+    amplitudes: Array | None
+    """Those of the actuators; in time, a row for each step."""
+    jumps: Jumps | None
+    """Those of a stationary control with a `tv` cost on an interval."""
+    _fields: Mapping[str, Field]
+    _summary: dict[str, Any]
+
+    def _get(self, name: str) -> Any:
+        field = self._fields.get(name)
+        return field if field is None or self.times is not None else field[0]
+
+    def _group(self, prefix: str) -> dict[str, Any]:
+        return {name.removeprefix(prefix): self._get(name) for name in self._fields if name.startswith(prefix)}
+
+    @cached_property
+    def state(self) -> Any:
+        return self._get("state")
+
+    @cached_property
+    def flux(self) -> Any:
+        return self._get("flux")
+
+    @cached_property
+    def adjoint(self) -> Any:
+        return self._get("adjoint")
+
+    @cached_property
+    def adjoint_flux(self) -> Any:
+        return self._get("adjoint_flux")
+
+    @cached_property
+    def control(self) -> Any:
+        return self._get("control")
+
+    @cached_property
+    def postprocessed_control(self) -> Any:
+        """For a cellwise constant control, the projection of -z / l2, which is one order more accurate."""
+        return self._get("postprocessed_control")
+
+    @cached_property
+    def multipliers(self) -> dict[str, Any]:
+        """The density of each constraint's multiplier, by the constraint's name; for "tv", the field Phi."""
+        return self._group("multiplier_")
+
+    @cached_property
+    def active_sets(self) -> dict[str, Any]:
+        """For each constraint, a function that is one where it is active."""
+        return self._group("active_")
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of the run, as the command line prints them."""
+        return copy.deepcopy(self._summary)
+
+    def transfer(self, name: str, mesh: dolfinx.mesh.Mesh, *, final: bool = False) -> Any:
+        """The field `name` as data on another `mesh`. It depends on time if the field does, unless `final` asks for its last step."""
+        if name not in self._fields or self._fields[name].on_boundary:
+            known = [key for key, field in self._fields.items() if not field.on_boundary]
+            raise InputError(f"the result has no field '{name}' in its domain; {suggestion(name, known)}")
+        carrier = Carrier(self._fields[name], mesh)
+        if carrier.uncovered == 1:
+            raise InputError("the result's mesh and this one do not overlap")
+        if carrier.uncovered and mesh.comm.rank == 0:
+            logging.getLogger("fecontrol").warning(f"the result does not cover the mesh: '{name}' is zero at {carrier.uncovered:.1%} of its nodes")
+        return carrier.at(np.inf) if final or self.times is None else Carried(carrier)
+
+    def save(self, directory: str | Path) -> None:
+        """Write the result, its ParaView files and a picture. An earlier result there is replaced in one step."""
+        from fecontrol.io.output import save  # the one import that points up the layers
+
+        save(self, Path(directory))
+
+    def __repr__(self) -> str:
+        status = "converged" if self.converged else "NOT converged"
+        return f"<Solution: {status}, objective {self.objective:.10g}, optimality {self.optimality:.1e}, {self.iterations} iterations>"
+
+
+class ComputedSolution(Solution):
+    def __init__(self, discretization: Discretization, system: System, outcome: Outcome, run: Run) -> None:
+        self._discretization, self._system, self._outcome = discretization, system, outcome
+        self._assembler, self._control, self._point = system.assembler, system.control, outcome.point
+        self.mesh, self.times = self._assembler.mesh, self._assembler.clock.times
+        self.objective = system.value(outcome.states, outcome.point.coefficients) + system.control.cost(outcome.point)
+        self.objective += outcome.variation_cost
+        self.optimality, self.converged = outcome.optimality, outcome.failure is None
+        self.history, self.iterations = list(run.history), len(run.history)
+        if discretization.space == "variational" and isinstance(system.control, NodalControl):
+            self._control = discretization.variational(self._assembler.quadrature.degree)
+            self._point = self._control.project(-outcome.adjoints / self._control.l2)
+        self._counts = {"linear_iterations": run.linear_iterations, "pde_solves": system.equation.solves}
+        self._seconds = run.seconds
+
+    @cached_property
+    def amplitudes(self) -> Array | None:  # type: ignore[override]
+        if not isinstance(self._control, Actuators):
+            return None
+        rows = self._control.amplitudes(self._point)
+        return rows[0] if self.times is None else rows
+
+    @cached_property
+    def jumps(self) -> Jumps | None:  # type: ignore[override]
+        if not self._control.tv or self.times is not None or self.mesh.topology.dim != 1:
+            return None
+        variation, heights = self._differences
+        control, comm, found = variation.control, self.mesh.comm, heights != 0
+        positions, heights = (np.concatenate(comm.allgather(row[found])) for row in (variation.corners[:, 0, 0], heights))
+        x = np.where(control.present, control.space.tabulate_dof_coordinates()[: control.size, 0], np.inf)
+        leftmost = (x.min(), self._point.coefficients[0, x.argmin()]) if x.size else (np.inf, 0.0)
+        return Jumps(float(min(comm.allgather(leftmost))[1]), np.sort(positions), heights[np.argsort(positions)])
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:  # type: ignore[override]
+        outcome, control = self._outcome, self._control.statistics(self._point)
+        if self._control.tv:
+            control["jumps"] = int(total(self.mesh.comm, self._differences[1] != 0))
+        status = "converged" if self.converged else "infeasible" if outcome.infeasible else "not converged"
+        return {
+            "converged": self.converged,
+            "status": status,
+            **({"message": outcome.failure} if outcome.failure else {}),
+            "objective": self.objective,
+            "optimality": self.optimality,
+            "iterations": self.iterations,
+            **self._counts,
+            "unknowns": self._system.unknowns(self._control),
+            "ranks": self.mesh.comm.size,
+            "version": VERSION,
+            "seconds": {"solve": self._seconds, "total": self._seconds},
+            "control": control,
+            **({"constraints": outcome.constraints} if outcome.constraints else {}),
+        }
+
+    @cached_property
+    def _differences(self) -> tuple[TotalVariation, Array]:
+        assert isinstance(self._control, NodalControl)
+        variation = TotalVariation(self._control)
+        differences = variation.jumps.apply(self._point.coefficients.ravel())
+        return variation, differences * (abs(differences) > self._outcome.jump_threshold)
+
+    @cached_property
+    def _fields(self) -> Mapping[str, Field]:  # type: ignore[override]
+        setup, outcome, control = self._discretization, self._outcome, self._control
+        equation, form, state, adjoint = setup.equation, setup.form, setup.state, self._system.adjoint
+        values = {state: outcome.states, adjoint: outcome.adjoints}
+        # On cells that are not simplices, a gradient is of no lower degree.
+        degree, flux_degree = equation.degree, equation.degree + (1 if equation.mixed else 0)
+        smoothness = ("H1", "H2") if isinstance(equation, Hermite) else () if equation.mixed else ("H1",)
+
+        def field(expression: Expression, degree: int, norms: tuple[str, ...], component: Any) -> Field:
+            return Field(self._assembler, expression, values, interior(self.mesh), degree, component if equation.mixed else None, norms)
+
+        fields = {name: field(equation.primary(f), degree, smoothness, (f, 1)) for name, f in (("state", state), ("adjoint", adjoint))}
+        if form.flux is not None and form.adjoint_flux is not None:
+            norms = ("Hdiv",) if equation.mixed else ()
+            fields["flux"] = field(form.flux(state), flux_degree, norms, (state, 0))
+            fields["adjoint_flux"] = field(form.adjoint_flux(adjoint, setup.integrals.flux_misfit), flux_degree, norms, (adjoint, 0))
+        fields["control"] = control.field(self._point)
+        if setup.space == "constant" and setup.port is not None and control.l2 and not control.tv:
+            rebuilt = setup.variational(self._assembler.quadrature.fine)
+            fields["postprocessed_control"] = rebuilt.field(rebuilt.project(-outcome.adjoints / control.l2))
+        fields |= {f"multiplier_{name}": field for name, field in outcome.multipliers.items()}
+        return fields | {f"active_{name}": field for name, field in outcome.active.items()}

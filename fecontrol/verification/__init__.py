@@ -1,0 +1,1 @@
+"""Error norms, convergence studies and Taylor tests."""

@@ -1,0 +1,106 @@
+"""The distance of a solution from known fields, over space and time."""
+
+from dataclasses import replace
+
+import dolfinx
+import numpy as np
+import ufl
+
+from fecontrol.controls.nodal import NodalControl
+from fecontrol.errors import InputError
+from fecontrol.fem.assembly import Assembler, Values
+from fecontrol.fem.clock import GAUSS_WEIGHTS
+from fecontrol.fem.data import Data, Expression, field
+from fecontrol.fem.fields import Field
+from fecontrol.fem.parts import Part, reference_vertices
+from fecontrol.parallel import largest, summed
+from fecontrol.solution import ComputedSolution, Solution
+
+type Norms = dict[str, dict[str, float]]
+
+
+def error_norms(
+    solution: Solution, *, state: Data = None, flux: Data = None, adjoint: Data = None, adjoint_flux: Data = None, control: Data = None
+) -> Norms:
+    """For each field given, the L1, L2 and Linf errors, and the H1, H2 or Hdiv errors where its space has them."""
+    given = {"state": state, "flux": flux, "adjoint": adjoint, "adjoint_flux": adjoint_flux, "control": control}
+    errors: dict[str, Field] = {}
+    for name, value in given.items():
+        if value is None:
+            continue
+        if name not in solution._fields:
+            raise InputError(f"exact.{name}: this problem has no such field")
+        computed = solution._fields[name]
+        exact = field(value, computed.assembler.mesh, f"exact.{name}", computed.degree + 3, computed.expression.ufl_shape)
+        errors[name] = _difference(computed, exact)
+        if name == "control":
+            errors |= _rebuilt_controls(solution, exact)
+    norms: Norms = {}
+    # Fields on one part share two kernels.
+    for key in dict.fromkeys(map(_place, errors.values())):
+        norms |= _norms({name: error for name, error in errors.items() if _place(error) == key})
+    return {name: norms[name] for name in errors}
+
+
+def _place(error: Field) -> tuple[int, int]:
+    return id(error.assembler), -error.part.on_boundary if error.part.whole else id(error.part)
+
+
+def _difference(computed: Field, exact: Expression) -> Field:
+    return replace(computed, expression=computed.assembler.clock.mean(computed.expression) - exact)
+
+
+def _rebuilt_controls(solution: Solution, exact: Expression) -> dict[str, Field]:
+    errors = {}
+    if isinstance(solution, ComputedSolution) and solution._discretization.space == "constant":
+        control, computed = solution._control, solution._fields["control"]
+        assert isinstance(control, NodalControl)
+        means = dolfinx.fem.Function(control.space)
+        errors["projected_control"] = replace(_difference(computed, means), values={**computed.values, means: control.averages.of(exact)})
+    if "postprocessed_control" in solution._fields:
+        errors["postprocessed_control"] = _difference(solution._fields["postprocessed_control"], exact)
+    return errors
+
+
+def _norms(errors: dict[str, Field]) -> Norms:
+    first = next(iter(errors.values()))
+    assembler, part = first.assembler, first.part
+    values = {key: rows for error in errors.values() for key, rows in error.values.items()}
+    integrands = {(name, norm): value for name, error in errors.items() for norm, value in _integrands(error).items()}
+    bundle = assembler.bundle(list(integrands.values()), part.measure(degree=assembler.quadrature.fine))
+    clock, totals = assembler.clock, np.zeros(len(integrands))
+    for step, length in enumerate(clock.lengths):
+        for time, weight in zip(clock.gauss_times(step), [1.0] if clock.times is None else GAUSS_WEIGHTS, strict=True):
+            totals += length * weight * assembler.integrals(bundle, values, step, time)
+    norms: Norms = {name: {} for name in errors}
+    for (name, norm), value in zip(integrands, summed(assembler.comm, totals), strict=True):
+        norms[name][norm] = float(value if norm == "L1" else np.sqrt(value))
+    maxima = _maxima([integrands[name, "L1"] for name in errors], values, part, assembler)
+    return {name: norms[name] | {"Linf": maximum} for name, maximum in zip(errors, maxima, strict=True)}
+
+
+def _integrands(error: Field) -> dict[str, Expression]:
+    def square(value: Expression) -> Expression:
+        return ufl.inner(value, value)
+
+    value = error.expression
+    result = {"L1": ufl.sqrt(square(value)) if value.ufl_shape else abs(value), "L2": square(value)}
+    for norm in error.norms:
+        derivative = ufl.div(value) if norm == "Hdiv" else ufl.grad(value) if norm == "H1" else ufl.grad(ufl.grad(value))
+        result[norm] = square(derivative) + (square(value) if norm == "Hdiv" else 0)
+    return result
+
+
+def _maxima(sizes: list[Expression], values: Values, part: Part, assembler: Assembler) -> list[float]:
+    """Sampled at vertices and quadrature points, and at each step's ends and middle; all a hair inside, as data may jump there."""
+    corners = reference_vertices(part)
+    points = np.vstack([corners + 1e-9 * (corners.mean(axis=0) - corners), assembler.points(part)])
+    kernel, clock = assembler.sampler(ufl.as_vector(sizes), points, mean=False), assembler.clock
+    maxima, entities = np.zeros(len(sizes)), part.integration_entities
+    for step, length in enumerate(clock.lengths):
+        for time in [0.0] if clock.times is None else clock.times[step] + length * np.array([1e-9, 0.5, 1 - 1e-9]):
+            expression = assembler.load(kernel, values, step, time)
+            for first in range(0, len(entities), 50_000):
+                samples = expression.eval(assembler.mesh, entities[first : first + 50_000])
+                maxima = np.maximum(maxima, samples.reshape(-1, len(sizes)).T.copy().max(axis=1))
+    return [largest(assembler.comm, maximum) for maximum in maxima]
