@@ -39,7 +39,10 @@ WORLD = MPI.COMM_WORLD
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     split = words.index("--") if "--" in words else len(words)
-    with redirect_stdout(StringIO() if WORLD.rank else sys.stdout), redirect_stderr(StringIO() if WORLD.rank else sys.stderr):
+    with (
+        redirect_stdout(StringIO() if WORLD.rank else sys.stdout),
+        redirect_stderr(StringIO() if WORLD.rank else sys.stderr),
+    ):
         options = _parser().parse_args(words[:split])
     results, meeting = _take_standard_output() if options.json else sys.stdout, WORLD.Dup()
     logging.basicConfig(format="warning: %(message)s")
@@ -55,10 +58,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), FAILED, meeting)
     except ConvergenceError as error:
         status, text = _fail(f"{options.case}: {error}", NOT_CONVERGED, meeting), ""
-        content = {"converged": False, "status": "infeasible" if isinstance(error, InfeasibleError) else "not converged"}
+        content = {
+            "converged": False,
+            "status": "infeasible" if isinstance(error, InfeasibleError) else "not converged",
+        }
         content |= {"message": str(error), "ranks": WORLD.size, "version": VERSION}
     except MemoryError:
-        return _fail(f"{options.case}: out of memory; use a coarser mesh, fewer steps or more machines", FAILED, meeting)
+        return _fail(
+            f"{options.case}: out of memory; use a coarser mesh, fewer steps or more machines", FAILED, meeting
+        )
     except KeyboardInterrupt:
         return _fail("interrupted", 130, meeting)
     except Exception:
@@ -78,7 +86,11 @@ def _solve(tables: Tables, options: argparse.Namespace) -> Report:
         checkpoints = output.Checkpoints(options.output, tables, WORLD)
         if options.resume:
             start = checkpoints.latest()
-            _say("nothing to resume; starting afresh" if start is None else f"resuming after iteration {start.iterations}")
+            _say(
+                "nothing to resume; starting afresh"
+                if start is None
+                else f"resuming after iteration {start.iterations}"
+            )
     try:
         solution = case.problem.solve(start=start, callback=checkpoints, **case.options)
     except ConvergenceError as error:
@@ -112,7 +124,10 @@ def _study(tables: Tables, options: argparse.Namespace) -> Report:
         return case.problem, case.exact
 
     study = convergence_study(build, range(options.levels), verbose=True, **first.options)
-    rates = {name: {norm: study.rates(name, norm).tolist() for norm in norms} for name, norms in study.levels[0]["errors"].items()}
+    rates = {
+        name: {norm: study.rates(name, norm).tolist() for norm in norms}
+        for name, norms in study.levels[0]["errors"].items()
+    }
     if not any(options.norm in norms for norms in rates.values()):
         raise InputError(f"--norm {options.norm}: none of the exact fields has this norm")
     content = {"variable": study.variable, "levels": study.levels, "rates": rates}
@@ -126,7 +141,9 @@ def _check(tables: Tables, options: argparse.Namespace) -> Report:
     case = Case(tables, WORLD)
     content = case.problem._describe(**case.options)
     test = taylor_test(case.problem)
-    content |= {"taylor": {"gradient_order": test.gradient_order, "hessian_order": test.hessian_order, "passed": test.passed}}
+    content |= {
+        "taylor": {"gradient_order": test.gradient_order, "hessian_order": test.hessian_order, "passed": test.passed}
+    }
     text = _listing(content).replace(" inf\n", " exact to rounding\n")
     return CONVERGED if test.passed else NOT_CONVERGED, content | {"ranks": WORLD.size, "version": VERSION}, text
 
@@ -138,10 +155,14 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(function: Any, description: str) -> argparse.ArgumentParser:
         epilog = "Arguments after -- are PETSc options. Exit status: 0 converged, 1 not converged or infeasible, 2 bad input, 3 failure."
-        sub = commands.add_parser(function.__name__[1:], help=description, description=description, epilog=epilog, allow_abbrev=False)
+        sub = commands.add_parser(
+            function.__name__[1:], help=description, description=description, epilog=epilog, allow_abbrev=False
+        )
         sub.add_argument("case", type=Path, metavar="CASE.toml")
         sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key of the case")
-        sub.add_argument("--json", action="store_true", help="print one JSON object, and nothing else, on standard output")
+        sub.add_argument(
+            "--json", action="store_true", help="print one JSON object, and nothing else, on standard output"
+        )
         sub.set_defaults(command=function)
         return sub
 
@@ -151,7 +172,9 @@ def _parser() -> argparse.ArgumentParser:
     study = command(_study, "measure errors and rates under refinement")
     study.add_argument("--refine", choices=["space", "time", "both"], default="space", help="what each level halves")
     study.add_argument("--levels", type=int, default=3, metavar="N", help="the number of solves (default 3)")
-    study.add_argument("--norm", choices=["L1", "L2", "Linf", "H1", "H2", "Hdiv"], default="L2", help="for table and plot")
+    study.add_argument(
+        "--norm", choices=["L1", "L2", "Linf", "H1", "H2", "Hdiv"], default="L2", help="for table and plot"
+    )
     study.add_argument("--output", type=Path, metavar="DIR", help="write study.png and study.json there")
     command(_check, "validate a case, report its size and test its derivatives")
     return parser
@@ -178,7 +201,9 @@ def _set_petsc_options(words: list[str]) -> list[str]:
 
 def _listing(content: dict[str, Any], prefix: str = "") -> str:
     return "".join(
-        _listing(value, f"{prefix}{key}.") if isinstance(value, dict) else f"{prefix + key:36} {f'{value:.10g}' if isinstance(value, float) else value}\n"
+        _listing(value, f"{prefix}{key}.")
+        if isinstance(value, dict)
+        else f"{prefix + key:36} {f'{value:.10g}' if isinstance(value, float) else value}\n"
         for key, value in content.items()
     )
 

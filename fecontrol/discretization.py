@@ -34,7 +34,12 @@ class Discretization:
     """The forms are first written for a placeholder of the control, since they decide which spaces it can have."""
 
     def __init__(
-        self, equation: StationaryEquation | Parabolic, objective: Any, control: Control, degree: int | None, breaks: Sequence[float]
+        self,
+        equation: StationaryEquation | Parabolic,
+        objective: Any,
+        control: Control,
+        degree: int | None,
+        breaks: Sequence[float],
     ) -> None:
         timed = isinstance(equation, Parabolic)
         self.equation = stationary = equation.equation if isinstance(equation, Parabolic) else equation
@@ -49,7 +54,9 @@ class Discretization:
         self.weight = ufl.as_ufl(1.0)
         if settings.weight is not None:
             self.weight = field(settings.weight, mesh, "control.weight", stationary.degree + 1)
-        self.form = stationary.weak_form(self.state, self.weight * placeholder, ufl.TestFunction(space), self.part, self.assembler)
+        self.form = stationary.weak_form(
+            self.state, self.weight * placeholder, ufl.TestFunction(space), self.part, self.assembler
+        )
         flux = self.form.flux and self.form.flux(self.state)
         variables = Variables(mesh, stationary.primary(self.state), flux, placeholder, stationary.degree, timed)
         self.integrals = integrals_of(objective, variables)
@@ -75,7 +82,9 @@ class Discretization:
         else:
             control = choice.nodal_control(self.space, self.settings, self.equation, self.part, self.assembler)
             control.offset = self.form.control_offset
-            residual, running = (form and ufl.replace(form, {self._placeholder: control.expression}) for form in (residual, running))
+            residual, running = (
+                form and ufl.replace(form, {self._placeholder: control.expression}) for form in (residual, running)
+            )
         control.weight = self.weight
         form, integrals = replace(self.form, residual=residual), replace(self.integrals, running=running)
         equation = StateEquation(self.equation, form, self.state, control.function, self._initial, self.assembler)
@@ -97,7 +106,11 @@ class Discretization:
 
     def _check(self) -> None:
         settings, assembler = self.settings, self.assembler
-        kinds = {integral.integral_type() for integral in self.form.residual.integrals() if depends(integral, self._placeholder)}
+        kinds = {
+            integral.integral_type()
+            for integral in self.form.residual.integrals()
+            if depends(integral, self._placeholder)
+        }
         if not kinds:
             raise InputError("control: does not enter the equation anywhere on its region or boundary")
         if self.part.on_boundary and kinds != {"exterior_facet"}:
@@ -106,9 +119,13 @@ class Discretization:
             raise InputError("control.on: the equation uses the control on the boundary alone; name that boundary")
         boxed = settings.lower is not None and settings.upper is not None
         if not (settings.l2 or settings.l1 or settings.tv or boxed or settings.actuators or self._penalized):
-            raise InputError("control: needs a positive cost (l2, l1 or tv) or two bounds; otherwise there is no optimum")
+            raise InputError(
+                "control: needs a positive cost (l2, l1 or tv) or two bounds; otherwise there is no optimum"
+            )
         if self.form.floating and not isinstance(self.equation, Hermite):
-            raise InputError("boundary: with Neumann data all round and no reaction, the state is not unique; add a dirichlet or robin part")
+            raise InputError(
+                "boundary: with Neumann data all round and no reaction, the state is not unique; add a dirichlet or robin part"
+            )
         if settings.weight is not None:
             weight = self.weight
             require_finite([assembler.scalars(weight * self.part.measure, {})], {}, "control.weight", assembler)
@@ -123,6 +140,10 @@ def _require_memory(equation: StationaryEquation, steps: int) -> None:
     needed, memory = 8 * (25 * steps * unknowns + 3 * entries), memory_of(mesh.comm)
     if needed > memory:
         key = "time.steps" if 25 * steps * unknowns > 3 * entries and steps > 1 else "mesh"
-        raise InputError(f"{key}: {steps * unknowns:,} state unknowns need at least {needed / 1e9:.0f} GB of memory, of {memory / 1e9:.0f} GB")
+        raise InputError(
+            f"{key}: {steps * unknowns:,} state unknowns need at least {needed / 1e9:.0f} GB of memory, of {memory / 1e9:.0f} GB"
+        )
     if steps * unknowns > 2**30:
-        raise InputError(f"mesh: {steps * unknowns:,} state unknowns, and as many adjoint ones, exceed the range of 32-bit indices")
+        raise InputError(
+            f"mesh: {steps * unknowns:,} state unknowns, and as many adjoint ones, exceed the range of 32-bit indices"
+        )

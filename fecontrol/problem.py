@@ -96,7 +96,11 @@ class Problem:
             run.observer = None
             warn_of_unused(petsc or {}, run.comm)
         if outcome.failure is not None:
-            error = InfeasibleError(outcome.failure) if outcome.infeasible else ConvergenceError(f"not converged: {outcome.failure}")
+            error = (
+                InfeasibleError(outcome.failure)
+                if outcome.infeasible
+                else ConvergenceError(f"not converged: {outcome.failure}")
+            )
             error.solution = solution
             raise error
         return solution
@@ -111,11 +115,15 @@ class Problem:
             raise InputError(f"reduced: a smooth function with bounds cannot express {', '.join(unsupported)}")
         setup = self._discretize()
         if setup.space == "variational":
-            raise InputError("reduced: a variational control has no coefficients; set control.space to 'constant' or 'linear'")
+            raise InputError(
+                "reduced: a variational control has no coefficients; set control.space to 'constant' or 'linear'"
+            )
         system = setup.system()
         return ReducedFunctional(system, setup.origin(system))
 
-    def _run(self, tolerance: float | None = None, max_iterations: int = 1, kkt: str = "automatic", petsc: Any = None) -> Run:
+    def _run(
+        self, tolerance: float | None = None, max_iterations: int = 1, kkt: str = "automatic", petsc: Any = None
+    ) -> Run:
         self.__post_init__()
         if kkt not in KKT_SOLVERS:
             raise InputError(f"solver.kkt: unknown solver '{kkt}'; {suggestion(str(kkt), KKT_SOLVERS)}")
@@ -144,7 +152,9 @@ class Problem:
         return size | {"unknowns": unknowns, "control": setup.space, "method": method}
 
     def _discretize(self) -> Discretization:
-        return Discretization(self.equation, self.objective, self.control, self.quadrature_degree, self.quadrature_breaks)
+        return Discretization(
+            self.equation, self.objective, self.control, self.quadrature_degree, self.quadrature_breaks
+        )
 
     def _interior_point(self, system: System, origin: Model, guess: Guess | None, run: Run) -> Outcome:
         assert isinstance(system.control, NodalControl)

@@ -29,7 +29,11 @@ class ReducedFunctional:
 
     def value(self, x: Array) -> float:
         point = self._move(x)
-        cost = self._control.l2 / 2 * (self._system.assembler.inner(point, self._control.gram(point)) + self._control.offset_square)
+        cost = (
+            self._control.l2
+            / 2
+            * (self._system.assembler.inner(point, self._control.gram(point)) + self._control.offset_square)
+        )
         return self._system.value(self._states, self._embed(point)) + cost
 
     def gradient(self, x: Array) -> Array:

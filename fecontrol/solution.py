@@ -112,7 +112,9 @@ class Solution:
         if carrier.uncovered == 1:
             raise InputError("the result's mesh and this one do not overlap")
         if carrier.uncovered and mesh.comm.rank == 0:
-            logging.getLogger("fecontrol").warning(f"the result does not cover the mesh: '{name}' is zero at {carrier.uncovered:.1%} of its nodes")
+            logging.getLogger("fecontrol").warning(
+                f"the result does not cover the mesh: '{name}' is zero at {carrier.uncovered:.1%} of its nodes"
+            )
         return carrier.at(np.inf) if final or self.times is None else Carried(carrier)
 
     def save(self, directory: str | Path) -> None:
@@ -154,7 +156,9 @@ class ComputedSolution(Solution):
             return None
         variation, heights = self._differences
         control, comm, found = variation.control, self.mesh.comm, heights != 0
-        positions, heights = (np.concatenate(comm.allgather(row[found])) for row in (variation.corners[:, 0, 0], heights))
+        positions, heights = (
+            np.concatenate(comm.allgather(row[found])) for row in (variation.corners[:, 0, 0], heights)
+        )
         x = np.where(control.present, control.space.tabulate_dof_coordinates()[: control.size, 0], np.inf)
         leftmost = (x.min(), self._point.coefficients[0, x.argmin()]) if x.size else (np.inf, 0.0)
         return Jumps(float(min(comm.allgather(leftmost))[1]), np.sort(positions), heights[np.argsort(positions)])
@@ -198,13 +202,26 @@ class ComputedSolution(Solution):
         smoothness = ("H1", "H2") if isinstance(equation, Hermite) else () if equation.mixed else ("H1",)
 
         def field(expression: Expression, degree: int, norms: tuple[str, ...], component: Any) -> Field:
-            return Field(self._assembler, expression, values, interior(self.mesh), degree, component if equation.mixed else None, norms)
+            return Field(
+                self._assembler,
+                expression,
+                values,
+                interior(self.mesh),
+                degree,
+                component if equation.mixed else None,
+                norms,
+            )
 
-        fields = {name: field(equation.primary(f), degree, smoothness, (f, 1)) for name, f in (("state", state), ("adjoint", adjoint))}
+        fields = {
+            name: field(equation.primary(f), degree, smoothness, (f, 1))
+            for name, f in (("state", state), ("adjoint", adjoint))
+        }
         if form.flux is not None and form.adjoint_flux is not None:
             norms = ("Hdiv",) if equation.mixed else ()
             fields["flux"] = field(form.flux(state), flux_degree, norms, (state, 0))
-            fields["adjoint_flux"] = field(form.adjoint_flux(adjoint, setup.integrals.flux_misfit), flux_degree, norms, (adjoint, 0))
+            fields["adjoint_flux"] = field(
+                form.adjoint_flux(adjoint, setup.integrals.flux_misfit), flux_degree, norms, (adjoint, 0)
+            )
         fields["control"] = control.field(self._point)
         if setup.space == "constant" and setup.port is not None and control.l2 and not control.tv:
             rebuilt = setup.variational(self._assembler.quadrature.fine)

@@ -26,7 +26,9 @@ def guess_from(start: Any, system: System, origin: Model) -> Guess | None:
     if isinstance(start, ComputedSolution) and _same_unknowns(start, system):
         states, adjoints = start._outcome.states, start._outcome.adjoints
     else:
-        states, adjoints = (_unknowns(start, names, system) for names in (("flux", "state"), ("adjoint_flux", "adjoint")))
+        states, adjoints = (
+            _unknowns(start, names, system) for names in (("flux", "state"), ("adjoint_flux", "adjoint"))
+        )
     equation = system.equation
     return Guess(equation.constrained(states), adjoints * equation.free, _controls(start, system))
 
@@ -45,7 +47,9 @@ def _from_control(start: Any, system: System, origin: Model) -> Guess:
 
 
 def _same_unknowns(start: ComputedSolution, system: System) -> bool:
-    return start._assembler.space is system.equation.space and start._assembler.clock.steps == system.assembler.clock.steps
+    return (
+        start._assembler.space is system.equation.space and start._assembler.clock.steps == system.assembler.clock.steps
+    )
 
 
 def _midtimes(system: System) -> Array:

@@ -44,7 +44,10 @@ class Constraints:
 def state_terms(constraints: Constraints, equation: StateEquation) -> list[Term]:
     """Raises InfeasibleError where the data alone show that the bounds cannot be met."""
     kind, mesh, trial = equation.equation, equation.assembler.mesh, ufl.TrialFunction(equation.space)
-    bounds = {name: field(value, mesh, f"constraints.{name}", max(kind.degree, 1)) for name, value in constraints.given().items()}
+    bounds = {
+        name: field(value, mesh, f"constraints.{name}", max(kind.degree, 1))
+        for name, value in constraints.given().items()
+    }
     terms = []
     if bounds.keys() & {"state_lower", "state_upper"}:
         element = equation.space.ufl_element()
@@ -66,7 +69,11 @@ def state_terms(constraints: Constraints, equation: StateEquation) -> list[Term]
 
 
 def _two_sided(
-    quantity: str, linear: Expression, space: dolfinx.fem.FunctionSpace, bounds: dict[str, Expression], equation: StateEquation
+    quantity: str,
+    linear: Expression,
+    space: dolfinx.fem.FunctionSpace,
+    bounds: dict[str, Expression],
+    equation: StateEquation,
 ) -> list[Term]:
     assembler = equation.assembler
     averages = Averages(assembler, space, interior(assembler.mesh))
@@ -83,13 +90,27 @@ def _two_sided(
         limit = sign * _limit(averages, name, bounds[name])
         size = largest(assembler.comm, abs(fixed_values)) + abs(limit)
         if (excess := largest(assembler.comm, (sign * fixed_values - limit - 1e-12 * size)[~movable])) > 0:
-            raise InfeasibleError(f"the problem is infeasible: the boundary data violate constraints.{name} by {excess:.3g}")
+            raise InfeasibleError(
+                f"the problem is infeasible: the boundary data violate constraints.{name} by {excess:.3g}"
+            )
         limits.append(limit)
         as_field = _FieldMaker(averages, space, movable)
         operator = select_rows(matrix, movable, sign)
-        terms.append(Term(name, "state", operator, measure[movable], limit[movable][:, None], field=as_field.density, marker=as_field))
+        terms.append(
+            Term(
+                name,
+                "state",
+                operator,
+                measure[movable],
+                limit[movable][:, None],
+                field=as_field.density,
+                marker=as_field,
+            )
+        )
     if len(limits) == 2 and (excess := largest(assembler.comm, -limits[0] - limits[1])) > 0:
-        raise InfeasibleError(f"the problem is infeasible: constraints.{quantity}_lower exceeds {quantity}_upper by {excess:.3g}")
+        raise InfeasibleError(
+            f"the problem is infeasible: constraints.{quantity}_lower exceeds {quantity}_upper by {excess:.3g}"
+        )
     return terms
 
 
@@ -106,7 +127,15 @@ def _flux_term(flux: Expression, bound: Expression, equation: StateEquation) -> 
     operator = select_rows(cones.matrix(ufl.as_vector([0, *flux])), np.ones(limit.shape, dtype=bool))
     everywhere, measure = np.ones(radius.shape, dtype=bool), np.outer(assembler.clock.lengths, scalars.weights).ravel()
     marker, vectors = (_FieldMaker(scalars, space, everywhere) for space in spaces_by_shape[:2])
-    return Term("flux_norm", "state", operator, measure, limit, field=lambda forces: vectors.density(forces[:, 1:]), marker=marker)
+    return Term(
+        "flux_norm",
+        "state",
+        operator,
+        measure,
+        limit,
+        field=lambda forces: vectors.density(forces[:, 1:]),
+        marker=marker,
+    )
 
 
 def _limit(averages: Averages, name: str, bound: Expression) -> Array:
@@ -126,7 +155,9 @@ class _FieldMaker:
         coefficients = np.zeros((*self._rows.shape, self._space.dofmap.bs))
         coefficients[self._rows] = values.reshape(-1, self._space.dofmap.bs)
         trajectory = coefficients.reshape(len(self._rows), spaces.owned_size(self._space))
-        return Field(assembler, function, {function: trajectory}, interior(assembler.mesh), self._space.ufl_element().degree)
+        return Field(
+            assembler, function, {function: trajectory}, interior(assembler.mesh), self._space.ufl_element().degree
+        )
 
     def density(self, forces: Array) -> Field:
         measure = np.outer(self._averages.assembler.clock.lengths, self._averages.weights)
@@ -145,7 +176,9 @@ def _require_room_for_rise(bounds: dict[str, Expression], equation: StateEquatio
     rise = sum(assembler.scalars(value * normal * part.measure, {})[0] for value, part in ends)
     for name, sign, word in ("derivative_lower", -1, "above"), ("derivative_upper", 1, "below"):
         if name in bounds:
-            room, size = (assembler.scalars(value * ufl.dx(assembler.mesh), {})[0] for value in (bounds[name], abs(bounds[name])))
+            room, size = (
+                assembler.scalars(value * ufl.dx(assembler.mesh), {})[0] for value in (bounds[name], abs(bounds[name]))
+            )
             if sign * (rise - room) > 1e-12 * size:
                 raise InfeasibleError(
                     f"the problem is infeasible: the integral of constraints.{name} is {room:.6g}, "

@@ -51,14 +51,35 @@ def control_terms(control: NodalControl) -> list[Term]:
     for name, sign, bound in ("lower", -1.0, control.lower), ("upper", 1.0, control.upper):
         if getattr(control.settings, name) is not None:
             rows = movable & np.isfinite(bound)
-            terms.append(Term(f"control.{name}", "control", select_rows(identity, rows, sign), measure[rows], sign * bound[rows][:, None]))
+            terms.append(
+                Term(
+                    f"control.{name}",
+                    "control",
+                    select_rows(identity, rows, sign),
+                    measure[rows],
+                    sign * bound[rows][:, None],
+                )
+            )
     if control.l1:
-        terms.append(Term("control.l1", "control", select_rows(identity, movable), measure[movable], cost=control.l1 * measure[movable]))
-    for name, sign, bound in ("integral_lower", -1.0, control.integral_lower), ("integral_upper", 1.0, control.integral_upper):
+        terms.append(
+            Term(
+                "control.l1",
+                "control",
+                select_rows(identity, movable),
+                measure[movable],
+                cost=control.l1 * measure[movable],
+            )
+        )
+    for name, sign, bound in (
+        ("integral_lower", -1.0, control.integral_lower),
+        ("integral_upper", 1.0, control.integral_upper),
+    ):
         if getattr(control.settings, name) is not None:
             mine = slice(None if comm.rank == 0 else 0)
             operator = SparseOperator(_integrals(sign * assembler.steady(control.weights), len(lengths[mine]), comm))
-            terms.append(Term(f"control.{name}", "control", operator, lengths[mine], sign * bound[mine, None], dense=True))
+            terms.append(
+                Term(f"control.{name}", "control", operator, lengths[mine], sign * bound[mine, None], dense=True)
+            )
     return terms
 
 

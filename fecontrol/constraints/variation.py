@@ -10,7 +10,7 @@ from fecontrol.constraints.terms import Term
 from fecontrol.controls.nodal import NodalControl
 from fecontrol.fem.fields import Field
 from fecontrol.fem.parts import interior
-from fecontrol.linalg.operators import as_vec, select_rows
+from fecontrol.linalg.operators import SparseOperator, from_rows, select_rows
 from fecontrol.parallel import Array
 
 
@@ -34,8 +34,10 @@ class TotalVariation:
         self.inner = np.bincount(row, entries != 0, len(pointers) - 1) == 2
         self._outflow = np.bincount(row, abs(entries), len(pointers) - 1)[self.inner] / 2
         steady = self.assembler.steady
-        self.jumps = select_rows(blocks.matrix(np.ones(self.assembler.clock.steps)), steady(self.inner))
-        self.jumps.matrix.diagonalScale(as_vec(steady(-1 / self._outflow), mesh.comm))  # in 1D, right minus left
+        tested = select_rows(blocks.matrix(np.ones(self.assembler.clock.steps)), steady(self.inner))
+        pointers, columns, entries = tested.matrix.getValuesCSR()
+        # Exactly one and minus one, so that a plateau has no jumps. In 1D, right minus left.
+        self.jumps = SparseOperator(from_rows(pointers, columns, -np.sign(entries), tested.shape[1], mesh.comm))
 
     @cached_property
     def corners(self) -> Array:

@@ -30,7 +30,9 @@ class Actuators(NodalControl):
         return sum(self.function[index] * shape for index, shape in enumerate(self.shapes))
 
     def field(self, point: Projected) -> Field:
-        expression = self.expression if self.part.whole or self.part.on_boundary else self.part.indicator() * self.expression
+        expression = (
+            self.expression if self.part.whole or self.part.on_boundary else self.part.indicator() * self.expression
+        )
         return Field(self.assembler, expression, {self.function: point.coefficients}, self.part, self._degree + 2)
 
     def amplitudes(self, point: Projected) -> Array:

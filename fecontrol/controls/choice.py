@@ -1,6 +1,5 @@
 """Pick the discrete control for a problem, and put it into the forms."""
 
-
 import basix.ufl
 import dolfinx
 
@@ -19,8 +18,17 @@ def space_name(settings: Control, equation: StationaryEquation, part: Part, port
     """The control's space, with the default filled in. Refuses the combinations that have no meaning."""
     wish = settings.space
     if isinstance(equation, Hermite):
-        if wish == "constant" or settings.tv or settings.actuators or settings.weight is not None or not part.whole or part.on_boundary:
-            raise InputError("control: with the hermite method u is -y'' - f, so constant, tv, actuators, weight and on do not apply")
+        if (
+            wish == "constant"
+            or settings.tv
+            or settings.actuators
+            or settings.weight is not None
+            or not part.whole
+            or part.on_boundary
+        ):
+            raise InputError(
+                "control: with the hermite method u is -y'' - f, so constant, tv, actuators, weight and on do not apply"
+            )
         return "linear"
     if settings.actuators is not None:
         return "actuators"
@@ -28,7 +36,9 @@ def space_name(settings: Control, equation: StationaryEquation, part: Part, port
         if part.on_boundary:
             raise InputError("control.tv: needs a control on a region, not on a boundary")
         if wish == "variational" and not (equation.mixed and equation.degree == 0):
-            raise InputError("control.tv: needs space = 'constant', which a variational control is only with mixed degree 0")
+            raise InputError(
+                "control.tv: needs space = 'constant', which a variational control is only with mixed degree 0"
+            )
         return "constant"
     if wish == "variational" and not settings.l2:
         raise InputError("control.l2: must be positive for a variational control, which is a projection of -z / l2")
@@ -40,7 +50,9 @@ def space_name(settings: Control, equation: StationaryEquation, part: Part, port
     return wish or ("variational" if port is not None and settings.l2 else "constant")
 
 
-def nodal_control(name: str, settings: Control, equation: StationaryEquation, part: Part, assembler: Assembler) -> NodalControl:
+def nodal_control(
+    name: str, settings: Control, equation: StationaryEquation, part: Part, assembler: Assembler
+) -> NodalControl:
     """The control of a named space. For "variational" its coefficients are the values at the quadrature points."""
     if name == "actuators":
         return Actuators(settings, part, assembler, equation.degree)
@@ -54,5 +66,9 @@ def nodal_control(name: str, settings: Control, equation: StationaryEquation, pa
     if name == "variational":
         element = basix.ufl.quadrature_element(mesh.basix_cell(), settings.shape, degree=assembler.quadrature.degree)
     else:
-        element = basix.ufl.element("Lagrange" if continuous else "DG", mesh.basix_cell(), int(name == "linear"), shape=shape)
-    return (LinearControl if name == "linear" else NodalControl)(settings, part, assembler, dolfinx.fem.functionspace(mesh, element))
+        element = basix.ufl.element(
+            "Lagrange" if continuous else "DG", mesh.basix_cell(), int(name == "linear"), shape=shape
+        )
+    return (LinearControl if name == "linear" else NodalControl)(
+        settings, part, assembler, dolfinx.fem.functionspace(mesh, element)
+    )

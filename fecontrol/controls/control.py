@@ -56,13 +56,19 @@ class Control:
         for low, high in ("lower", "upper"), ("integral_lower", "integral_upper"):
             lower, upper = getattr(self, low), getattr(self, high)
             if isinstance(lower, Real) and isinstance(upper, Real) and float(lower) > float(upper):
-                raise InputError(f"control.{low}: {lower} exceeds control.{high} = {upper}, so no control is admissible")
+                raise InputError(
+                    f"control.{low}: {lower} exceeds control.{high} = {upper}, so no control is admissible"
+                )
 
     def normalized(self) -> "Control":
         """A checked copy with plain costs, and without the bounds that are infinite."""
         costs = {name: number(getattr(self, name), f"control.{name}") for name in ("l2", "l1", "tv")}
         ends = {"lower": -np.inf, "upper": np.inf, "integral_lower": -np.inf, "integral_upper": np.inf}
-        absent = {name: None for name, end in ends.items() if isinstance(getattr(self, name), Real) and getattr(self, name) == end}
+        absent = {
+            name: None
+            for name, end in ends.items()
+            if isinstance(getattr(self, name), Real) and getattr(self, name) == end
+        }
         return replace(self, **costs, **absent)  # type: ignore[arg-type]
 
     @property

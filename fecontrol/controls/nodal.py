@@ -32,7 +32,11 @@ class NodalControl(DiscreteControl):
 
     def __init__(self, settings: Control, part: Part, assembler: Assembler, space: dolfinx.fem.FunctionSpace) -> None:
         super().__init__(settings, part, assembler)
-        self.space, self.function, self.size = space, dolfinx.fem.Function(space, name="control"), spaces.owned_size(space)
+        self.space, self.function, self.size = (
+            space,
+            dolfinx.fem.Function(space, name="control"),
+            spaces.owned_size(space),
+        )
         self.weights = self._weights()
         self.present = self.weights > 0
         self.inverse = np.divide(1, self.weights, out=np.zeros(self.size), where=self.present)
@@ -80,7 +84,12 @@ class NodalControl(DiscreteControl):
             return self.assembler.steady(self.present)
         argument = self._argument(point)
         shrunk = _shrink(argument, self.threshold)
-        return (self.lower <= shrunk) & (shrunk <= self.upper) & (self.lower < self.upper) & (abs(argument) >= self.threshold)
+        return (
+            (self.lower <= shrunk)
+            & (shrunk <= self.upper)
+            & (self.lower < self.upper)
+            & (abs(argument) >= self.threshold)
+        )
 
     def norms(self, point: Projected) -> tuple[float, float]:
         values, inner = point.coefficients, self.assembler.inner
@@ -161,10 +170,15 @@ class LinearControl(NodalControl):
 
     def _weights(self) -> Array:
         ones = dolfinx.fem.Constant(self.assembler.mesh, np.ones(self.space.value_shape))
-        return self.assembler.vector(ufl.inner(ones, ufl.TestFunction(self.space)) * self.part.measure, {}) * self.averages.present
+        return (
+            self.assembler.vector(ufl.inner(ones, ufl.TestFunction(self.space)) * self.part.measure, {})
+            * self.averages.present
+        )
 
     def _argument(self, point: Projected) -> Array:
-        return point.coefficients + (point.preimage - self.gram(point.coefficients)) * self.inverse + point.shift[:, None]
+        return (
+            point.coefficients + (point.preimage - self.gram(point.coefficients)) * self.inverse + point.shift[:, None]
+        )
 
     def _free_solve(self, moments: Array, free: Array) -> Array:
         scale = (2 * self._root / (self._root + 1)) ** 2 * self.inverse * free

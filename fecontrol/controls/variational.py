@@ -63,7 +63,10 @@ def projection_of(ingredients: Mapping[str, Expression]) -> tuple[Expression, Ex
         return ufl.as_vector([value for value, _ in components]), ufl.as_vector([slope for _, slope in components])
     value, slope = ingredients["value"], ufl.as_ufl(1.0)
     if (threshold := ingredients.get("threshold")) is not None:
-        value, slope = value - ufl.max_value(-threshold, ufl.min_value(value, threshold)), ufl.conditional(abs(value) >= threshold, slope, 0.0)
+        value, slope = (
+            value - ufl.max_value(-threshold, ufl.min_value(value, threshold)),
+            ufl.conditional(abs(value) >= threshold, slope, 0.0),
+        )
     for name, within, nearest in ("lower", ufl.ge, ufl.max_value), ("upper", ufl.le, ufl.min_value):
         if (bound := ingredients.get(name)) is not None:
             value, slope = nearest(value, bound), ufl.conditional(within(value, bound), slope, 0.0)
@@ -77,7 +80,9 @@ def _spread(scalar: Expression, shape: tuple[int, ...]) -> Expression:
 class VariationalControl(DiscreteControl):
     function = None
 
-    def __init__(self, settings: Control, port: Port, assembler: Assembler, degree: int, quadrature_degree: int) -> None:
+    def __init__(
+        self, settings: Control, port: Port, assembler: Assembler, degree: int, quadrature_degree: int
+    ) -> None:
         super().__init__(settings, port.part, assembler)
         mesh, clock, shape = assembler.mesh, assembler.clock, settings.shape
         self.size, self.unknowns, self._degree = spaces.owned_size(assembler.space), 0, degree
@@ -89,8 +94,12 @@ class VariationalControl(DiscreteControl):
             for name, given in (("lower", settings.lower), ("upper", settings.upper))
             if given is not None
         }
-        shift, threshold = (_spread(number, shape) for number in (self._shift_value, dolfinx.fem.Constant(mesh, self.threshold)))
-        self._ingredients = {"value": self._traced(self._preimage) + shift, **self.bounds} | ({"threshold": threshold} if self.l1 else {})
+        shift, threshold = (
+            _spread(number, shape) for number in (self._shift_value, dolfinx.fem.Constant(mesh, self.threshold))
+        )
+        self._ingredients = {"value": self._traced(self._preimage) + shift, **self.bounds} | (
+            {"threshold": threshold} if self.l1 else {}
+        )
         self._value, self._free = projection_of(self._ingredients)
         self._load = ufl.inner(self._value, self._trace) * self._measure
         self._free_trace = ufl.elem_mult(self._free, self._trace) if shape else self._free * self._trace
@@ -118,7 +127,10 @@ class VariationalControl(DiscreteControl):
     def totals(self, preimage: Array, shift: Array) -> Array:
         if self.kinked:
             return self._integrate(preimage, shift)[:3]
-        terms = np.einsum("mi,mi->m", self._unit_load, preimage), np.einsum("mi,mi->m", abs(self._unit_load), abs(preimage))
+        terms = (
+            np.einsum("mi,mi->m", self._unit_load, preimage),
+            np.einsum("mi,mi->m", abs(self._unit_load), abs(preimage)),
+        )
         integral, magnitude = summed(self.assembler.comm, terms)
         return np.array([integral + shift * self.extent, np.full_like(shift, self.extent), magnitude])
 
@@ -127,10 +139,16 @@ class VariationalControl(DiscreteControl):
             return self.derivative_blocks(point).apply
         # Without a matrix, since one for each step would outweigh all else that is kept.
         values = self._values(point.preimage, point.shift)
-        return lambda direction: np.array(self.assembler.vectors(self._derivative_action, {**values, self._direction: direction}))
+        return lambda direction: np.array(
+            self.assembler.vectors(self._derivative_action, {**values, self._direction: direction})
+        )
 
     def derivative_blocks(self, point: Projected) -> Blocks:
-        blocks = self.assembler.operators(self._derivative, self._values(point.preimage, point.shift)) if self.kinked else None
+        blocks = (
+            self.assembler.operators(self._derivative, self._values(point.preimage, point.shift))
+            if self.kinked
+            else None
+        )
         return blocks or self._gram
 
     def shift_derivative(self, point: Projected) -> Array:
@@ -168,12 +186,16 @@ class VariationalControl(DiscreteControl):
     @cached_property
     def _integrals(self) -> ufl.Form:
         value, free = ([whole[i] for i in np.ndindex(self.settings.shape)] for whole in (self._value, self._free))
-        return self.assembler.bundle([sum(value), sum(free), sum(map(abs, value)), sum(v**2 for v in value)], self._measure)
+        return self.assembler.bundle(
+            [sum(value), sum(free), sum(map(abs, value)), sum(v**2 for v in value)], self._measure
+        )
 
     def _integrate(self, preimage: Array, shift: Array) -> Array:
         """Rows of each step's integral of u, of the inactive set, of |u| and of u^2."""
         assembler, values = self.assembler, self._values(preimage, shift)
-        return summed(assembler.comm, [assembler.integrals(self._integrals, values, step) for step in range(len(shift))]).T
+        return summed(
+            assembler.comm, [assembler.integrals(self._integrals, values, step) for step in range(len(shift))]
+        ).T
 
     def _values(self, preimage: Array, shift: Array) -> Values:
         return {self._preimage: preimage, self._shift_value: shift}
@@ -187,7 +209,9 @@ class VariationalControl(DiscreteControl):
         plain = {name: is_number(bound) for name, bound in self.bounds.items()}
         for name, bound in self.bounds.items():
             if not plain[name]:
-                integrals[name] = assembler.scalars(sum(bound[i] for i in np.ndindex(bound.ufl_shape)) * self._measure, {})
+                integrals[name] = assembler.scalars(
+                    sum(bound[i] for i in np.ndindex(bound.ufl_shape)) * self._measure, {}
+                )
                 require_finite([integrals[name]], {}, f"control.{name}", assembler)
             elif self.integral_bounded:
                 integrals[name] = np.full(steps, float(bound) * self.extent)

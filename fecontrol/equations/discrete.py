@@ -19,7 +19,8 @@ from fecontrol.fem.parts import interior
 from fecontrol.linalg.blocks import Evolution
 from fecontrol.linalg.hybridization import Facets, HybridSolver
 from fecontrol.linalg.newton import damped_newton
-from fecontrol.linalg.operators import CellwiseOperator, Operator
+from fecontrol.linalg.cellwise import CellwiseOperator
+from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.options import PREFIX, chosen
 from fecontrol.linalg.solvers import ConstrainedSolver, Solver, Structure
 from fecontrol.parallel import Array, anywhere
@@ -89,7 +90,10 @@ class StateEquation:
         targets, parts = [function], [value]
         if self.space.ufl_element().is_mixed:
             targets, parts = function.split(), [ufl.replace(part, {function: value}) for part in ufl.split(function)]
-        kernels = [assembler.sampler(part, target.function_space.element.interpolation_points) for target, part in zip(targets, parts, strict=True)]
+        kernels = [
+            assembler.sampler(part, target.function_space.element.interpolation_points)
+            for target, part in zip(targets, parts, strict=True)
+        ]
 
         def interpolate() -> Array:
             for target, kernel in zip(targets, kernels, strict=True):
@@ -153,7 +157,9 @@ class StateEquation:
         """The solver that an earlier solve left with the equation, if its matrix has not changed since."""
         key = length, tuple(sorted(chosen(f"{PREFIX}pde_").items()))
         entries, fixed, solver = self._reusable.pop(key, (None, None, None))
-        if anywhere(self.assembler.comm, not (np.array_equal(entries, block.entries) and np.array_equal(fixed, self.fixed))):
+        if anywhere(
+            self.assembler.comm, not (np.array_equal(entries, block.entries) and np.array_equal(fixed, self.fixed))
+        ):
             del solver
             solver = self.factorize(block)
         self.equation.factorizations[key] = block.entries, self.fixed, solver
@@ -185,7 +191,7 @@ class StateEquation:
     def _facets(self) -> Facets:
         assembler, cell = self.assembler, self.assembler.mesh.ufl_cell()
         outflow = assembler.vector(ufl.div(ufl.split(assembler.broken_arguments[0])[0]) * ufl.dx, {})
-        outflow = outflow.reshape(-1, assembler.cells.width)[: assembler.cells.count]
+        outflow = outflow.reshape(assembler.cells.width, -1)[:, : assembler.cells.count]
         per_facet = len(self.space.dofmap.dof_layout.entity_dofs(assembler.mesh.topology.dim - 1, 0))
         return Facets(assembler.cells, outflow, cell.num_facets, per_facet, self.fixed)
 
@@ -195,6 +201,10 @@ class StateEquation:
         value = field(initial, mesh, "time.initial", self.equation.degree + 2, state.ufl_shape)
         self.form.data["time.initial"] = value, interior(mesh)
         form = self.equation.mass(state, ufl.TestFunction(self.space))
-        form = self.equation.mass(value, ufl.TestFunction(self.space)) if self.equation.mixed else ufl.replace(form, {state: value})
+        form = (
+            self.equation.mass(value, ufl.TestFunction(self.space))
+            if self.equation.mixed
+            else ufl.replace(form, {state: value})
+        )
         assert self.clock.times is not None
         return self.assembler.vector(form, {}, instant=self.clock.times[0])

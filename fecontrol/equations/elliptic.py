@@ -43,7 +43,9 @@ class ScalarElliptic(StationaryEquation):
         if not isinstance(mesh, dolfinx.mesh.Mesh):
             raise InputError(f"mesh: expected a DOLFINx mesh, not {type(mesh).__name__}")
         if mesh.geometry.dim != mesh.topology.dim:
-            raise InputError(f"mesh: has cells of dimension {mesh.topology.dim} in a space of dimension {mesh.geometry.dim}")
+            raise InputError(
+                f"mesh: has cells of dimension {mesh.topology.dim} in a space of dimension {mesh.geometry.dim}"
+            )
         degree = integer(self.lowest_degree if degree is None else degree, "equation.degree", self.lowest_degree, 10)
         super().__init__(dolfinx.fem.functionspace(mesh, self.element(mesh, degree)), degree)
         self.diffusion, self.advection, self.reaction = diffusion, advection, reaction
@@ -53,7 +55,9 @@ class ScalarElliptic(StationaryEquation):
     def element(self, mesh: dolfinx.mesh.Mesh, degree: int) -> Any: ...
 
     @abstractmethod
-    def transport(self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler) -> WeakForm:
+    def transport(
+        self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler
+    ) -> WeakForm:
         """The terms of diffusion, advection and the boundary, including a boundary control."""
 
     def weak_form(self, state: Any, control: Expression, test: Any, on: Part, assembler: Assembler) -> WeakForm:

@@ -44,7 +44,9 @@ class Given(Essential):
 class Interpolated(Essential):
     """The state, or one `component` of it, interpolates `value` on a boundary."""
 
-    def __init__(self, space: dolfinx.fem.FunctionSpace, part: Part, value: Expression, component: int | None = None) -> None:
+    def __init__(
+        self, space: dolfinx.fem.FunctionSpace, part: Part, value: Expression, component: int | None = None
+    ) -> None:
         super().__init__(space, spaces.dofs_on(space if component is None else space.sub(component), part))
         self._value, self._component = value, component
 

@@ -36,7 +36,9 @@ class Hermite(MixedElliptic):
         cubic = basix.ufl.element("DG", "interval", 3, _LEGENDRE)
         return basix.ufl.mixed_element([basix.ufl.element("Lagrange", "interval", 2, shape=(1,)), cubic])
 
-    def transport(self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler) -> WeakForm:
+    def transport(
+        self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler
+    ) -> WeakForm:
         result = super().transport(state, control, test, on, given, assembler)
         (flux, y), y_test = ufl.split(state), self.primary(test)
         result.residual += ufl.CellVolume(self.mesh) ** 3 * (y.dx(0) + flux[0]).dx(0) * y_test.dx(0, 0) * ufl.dx

@@ -23,7 +23,9 @@ class Elliptic(ScalarElliptic):
     def element(self, mesh: dolfinx.mesh.Mesh, degree: int) -> Any:
         return basix.ufl.element("Lagrange", mesh.basix_cell(), degree)
 
-    def transport(self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler) -> WeakForm:
+    def transport(
+        self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler
+    ) -> WeakForm:
         diffusion, advection, normal = given.diffusion, given.advection, ufl.FacetNormal(self.mesh)
         transposed = diffusion.T if diffusion.ufl_shape else diffusion
         residual = ufl.dot(diffusion * ufl.grad(state), ufl.grad(test)) * ufl.dx

@@ -34,7 +34,9 @@ class MixedElliptic(ScalarElliptic):
             flux = basix.ufl.element("RT", cell, degree + 1)
         return basix.ufl.mixed_element([flux, basix.ufl.element("DG", cell, degree)])
 
-    def transport(self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler) -> WeakForm:
+    def transport(
+        self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler
+    ) -> WeakForm:
         (flux, y), (flux_test, y_test) = ufl.split(state), ufl.split(test)
         diffusion, normal = given.diffusion, ufl.FacetNormal(self.mesh)
         gradient = -(ufl.inv(diffusion) * flux if diffusion.ufl_shape else flux / diffusion)

@@ -21,7 +21,8 @@ from fecontrol.fem.forms import Form
 from fecontrol.fem.parts import Part, reference_cell, support
 from fecontrol.fem.quadrature import Quadrature
 from fecontrol.linalg.blocks import Blocks
-from fecontrol.linalg.operators import Cells, CellwiseOperator, Operator, SparseOperator
+from fecontrol.linalg.cellwise import Cells, CellwiseOperator
+from fecontrol.linalg.operators import Operator, SparseOperator
 from fecontrol.parallel import Array, summed
 
 type Values = Mapping[Any, Array]
@@ -98,7 +99,7 @@ class Assembler:
     def operator(self, form: ufl.Form, values: Values, step: int = 0, instant: float | None = None) -> Operator:
         if self._is_cellwise(form):
             compiled = self.load(self._kernel(form, instant), values, step, instant)
-            return CellwiseOperator(self._cell_matrices(compiled), self.cells)
+            return CellwiseOperator.trimmed(self._cell_matrices(compiled), self.cells)
         matrix = dolfinx.fem.petsc.assemble_matrix(self.load(self._kernel(form, instant), values, step, instant))
         matrix.assemble()
         return SparseOperator(matrix)
@@ -115,7 +116,9 @@ class Assembler:
         value = self.clock.mean(value) if mean else value
         return self._describe(jit.expression(value, points, self.comm, self.entity_maps), value)
 
-    def samples(self, value: Expression, part: Part, points: Array | None = None, values: Values | None = None) -> Iterator[Array]:
+    def samples(
+        self, value: Expression, part: Part, points: Array | None = None, values: Values | None = None
+    ) -> Iterator[Array]:
         """Values on `part` at `points` (default: the quadrature points), for each step in which they differ."""
         kernel = self.sampler(value, self.points(part) if points is None else points)
         for step in range(1 if kernel.repeats(values or {}) else self.clock.steps):
@@ -144,7 +147,7 @@ class Assembler:
     @cached_property
     def cells(self) -> Cells:
         dofs = self.space.dofmap.list[: self.mesh.topology.index_map(self.mesh.topology.dim).size_local]
-        return Cells(spaces.global_indices(self.space, dofs), spaces.owned_size(self.space), self.comm)
+        return Cells(spaces.global_indices(self.space, dofs.T), spaces.owned_size(self.space), self.comm)
 
     @cached_property
     def broken_arguments(self) -> list[ufl.Argument]:
@@ -163,7 +166,7 @@ class Assembler:
         matrix.setLGMap(*(PETSc.LGMap().create(indices, comm=MPI.COMM_SELF) for indices in identities))
         dolfinx.fem.petsc.assemble_matrix(matrix, compiled)
         matrix.destroy()
-        return np.ascontiguousarray(columns.T.reshape(cells, width, width)[: self.cells.count])
+        return columns.reshape(width, width, cells).swapaxes(0, 1)[:, :, : self.cells.count]
 
     def _each_step(self, form: Form, values: Values, assemble: Callable[[int], Array]) -> Array:
         first = assemble(0)
@@ -198,7 +201,9 @@ class Assembler:
                 piece = integral.reconstruct(integrand=integrand, metadata=metadata)
                 if part is not None:
                     known = subdomains[part.integral_type]
-                    piece = piece.reconstruct(subdomain_id="everywhere" if part.whole else len(known), subdomain_data=known)
+                    piece = piece.reconstruct(
+                        subdomain_id="everywhere" if part.whole else len(known), subdomain_data=known
+                    )
                     if not part.whole:
                         known.append((len(known), part.integration_entities.ravel()))
                 integrals.append(piece)

@@ -13,7 +13,9 @@ from fecontrol.fem.parts import Part
 from fecontrol.parallel import Array, anywhere, smallest
 
 
-def require_finite(arrays: Sequence[Array], data: Mapping[str, tuple[Expression, Part]], owner: str, assembler: Assembler) -> None:
+def require_finite(
+    arrays: Sequence[Array], data: Mapping[str, tuple[Expression, Part]], owner: str, assembler: Assembler
+) -> None:
     """Check assembled `arrays`; only if one is not finite, search the `data` for the cause."""
     if not anywhere(assembler.comm, [not np.isfinite(array).all() for array in arrays]):
         return

@@ -60,7 +60,9 @@ class Sampled(dolfinx.fem.Function):
                 raise InputError(f"{self.key}: the callable failed on points of shape (3, n): {error!r}") from error
 
 
-def field(value: Data, mesh: dolfinx.mesh.Mesh, key: str, degree: int, shape: tuple[int, ...] | None = ()) -> Expression:
+def field(
+    value: Data, mesh: dolfinx.mesh.Mesh, key: str, degree: int, shape: tuple[int, ...] | None = ()
+) -> Expression:
     """`value` as a UFL expression of `shape` (None: any). Callables are interpolated with `degree`."""
     result = _convert(value, mesh, key, degree)
     if shape is None or result.ufl_shape == shape:
@@ -79,7 +81,9 @@ def number(value: Any, key: str, *, at_least: float = -np.inf, infinite: bool = 
     if np.isnan(result) or (np.isinf(result) and not infinite):
         raise InputError(f"{key}: {result} is not finite")
     if result < at_least:
-        raise InputError(f"{key}: must {'not be negative' if at_least == 0 else f'be at least {at_least:g}'}, but is {result:g}")
+        raise InputError(
+            f"{key}: must {'not be negative' if at_least == 0 else f'be at least {at_least:g}'}, but is {result:g}"
+        )
     return result
 
 

@@ -40,7 +40,10 @@ class Field(Sequence[Any]):
 
     def polynomial_parts(self) -> dict[str, "Field"]:
         """Fields that interpolate well, and from which this one can be rebuilt."""
-        parts = {name: replace(self, expression=value, degree=self.degree - KINK_DEGREE) for name, value in self.ingredients.items()}
+        parts = {
+            name: replace(self, expression=value, degree=self.degree - KINK_DEGREE)
+            for name, value in self.ingredients.items()
+        }
         return parts or {"value": self}
 
     def __len__(self) -> int:
@@ -52,9 +55,13 @@ class Field(Sequence[Any]):
             return [self[index] for index in steps]
         clock = self.assembler.clock
         expression = clock.mean(self.expression)
-        live = [found for found in terminals(expression) if clock.varies(found) or any(found is key for key in self.values)]
+        live = [
+            found for found in terminals(expression) if clock.varies(found) or any(found is key for key in self.values)
+        ]
         inputs = {id(found) for found in live}
-        self.assembler.load(Kernel(None, inputs, clock.varies(expression), clock.sources(expression), []), self.values, steps)
+        self.assembler.load(
+            Kernel(None, inputs, clock.varies(expression), clock.sources(expression), []), self.values, steps
+        )
         if self.component_of is not None:
             return self.component_of[0].sub(self.component_of[1]).collapse()
         copies = {found: self._frozen(found) for found in live}

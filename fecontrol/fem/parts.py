@@ -53,6 +53,7 @@ class Part:
         """Cells, or rows of (cell, local facet), as kernels take them."""
         if not self.on_boundary:
             return self.entities
+        self.mesh.topology.create_entity_permutations()  # collective, so not to be left to a rank's first facet kernel
         kind = dolfinx.fem.IntegralType.exterior_facet
         return dolfinx.fem.compute_integration_domains(kind, self.mesh.topology, self.entities).reshape(-1, 2)
 
@@ -160,7 +161,9 @@ def _named(mesh: dolfinx.mesh.Mesh, name: str, key: str) -> Part:
     if name == "all":
         return exterior(mesh)
     if name not in sides:
-        raise InputError(f"{key}: no region or boundary is called '{name}'; {suggestion(name, [*groups, *sides, 'all'])}")
+        raise InputError(
+            f"{key}: no region or boundary is called '{name}'; {suggestion(name, [*groups, *sides, 'all'])}"
+        )
     axis, end = divmod(sides.index(name), 2)
     extent, facets = bounding_box(mesh)[:, axis], exterior(mesh)
     tolerance = 1e-12 * (extent[1] - extent[0]) + 1e-15 * abs(extent[end])

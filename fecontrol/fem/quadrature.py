@@ -8,6 +8,7 @@ import basix
 import dolfinx
 import numpy as np
 import ufl
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fecontrol.errors import InputError
@@ -41,8 +42,10 @@ class Quadrature:
         """The pieces of `part` with the metadata of each."""
         metadata, polynomial = dict(integral.metadata()), _is_polynomial(integral.integrand())
         if "quadrature_degree" not in metadata and "quadrature_rule" not in metadata:
-            estimate = ufl.algorithms.estimate_total_polynomial_degree(integral.integrand())
-            metadata["quadrature_degree"] = min(estimate, self.degree) if polynomial and self.affine else self.degree
+            metadata["quadrature_degree"] = self.degree
+            if polynomial and self.affine:
+                estimate = ufl.algorithms.estimate_total_polynomial_degree(apply_algebra_lowering(integral.integrand()))
+                metadata["quadrature_degree"] = min(estimate, self.degree)
         if polynomial or part is None or part.on_boundary or "quadrature_rule" in metadata or _has_own_points(integral):
             return [(part, metadata)]
         pieces: list[tuple[Part | None, dict[str, Any]]] = []

@@ -35,7 +35,9 @@ def unrolled(nodes: Array, block: int) -> Array:
     """The coefficients that belong to `nodes`, along the last axis."""
     if block == 1:
         return nodes
-    return (nodes[..., None] * block + np.arange(block, dtype=nodes.dtype)).reshape(*nodes.shape[:-1], nodes.shape[-1] * block)
+    return (nodes[..., None] * block + np.arange(block, dtype=nodes.dtype)).reshape(
+        *nodes.shape[:-1], nodes.shape[-1] * block
+    )
 
 
 def cell_dofs(space: dolfinx.fem.FunctionSpace) -> Array:
@@ -59,11 +61,14 @@ def broken(space: dolfinx.fem.FunctionSpace, *, overlaid: bool = False) -> dolfi
     """The same basis functions with every cell numbered on its own, or with all cells numbered alike.
 
     Assembling on these spaces keeps the cells' vectors and matrices apart, already oriented as in `space`.
+    Coefficient i of cell c has the number i * cells + c.
     """
     cells, width = space.dofmap.list.shape
-    numbers = np.arange(cells * width, dtype=np.int32).reshape(cells, width)
+    numbers = np.arange(cells * width, dtype=np.int32).reshape(width, cells).T
     index_map = dolfinx.common.IndexMap(MPI.COMM_SELF, width if overlaid else numbers.size)
-    numbering = dolfinx.graph.adjacencylist(numbers % width if overlaid else numbers)._cpp_object
+    numbering = dolfinx.graph.adjacencylist(
+        np.ascontiguousarray(numbers // max(cells, 1) if overlaid else numbers)
+    )._cpp_object
     dofmap = dolfinx.cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, numbering, 1)
     compiled = dolfinx.cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
     return dolfinx.fem.FunctionSpace(space.mesh, space.ufl_element(), compiled)

@@ -48,7 +48,9 @@ class Carrier:
     def __init__(self, field: Field, mesh: dolfinx.mesh.Mesh) -> None:
         source = field.assembler.mesh
         if source.geometry.dim != mesh.geometry.dim:
-            raise InputError(f"the field is {source.geometry.dim}-dimensional, but the mesh is {mesh.geometry.dim}-dimensional")
+            raise InputError(
+                f"the field is {source.geometry.dim}-dimensional, but the mesh is {mesh.geometry.dim}-dimensional"
+            )
         self._source, self._times = discontinuous(field), field.assembler.clock.times
         self.function = dolfinx.fem.Function(nodal_space(mesh, field.degree, field.expression.ufl_shape))
         self._cells = np.arange(len(self.function.function_space.dofmap.list), dtype=np.int32)

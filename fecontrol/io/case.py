@@ -95,7 +95,10 @@ class Case:
     def _fields(self, name: str) -> dict[str, Any]:
         readers: dict[str, Callable[[Any, str], Any]] = {"on": self._place, "space": lambda value, key: _word(value)}
         readers |= dict.fromkeys(("l2", "l1", "tv"), self._numbers)
-        return {key: readers.get(key, self._field)(value, f"{name}.{key}") for key, value in self.tables.get(name, {}).items()}
+        return {
+            key: readers.get(key, self._field)(value, f"{name}.{key}")
+            for key, value in self.tables.get(name, {}).items()
+        }
 
     def _place(self, value: Any, key: str) -> Any:
         """A name, or a condition that picks cells."""
@@ -120,7 +123,11 @@ class Case:
             for key in {"box", "cells"} - table.keys():
                 raise InputError(f"mesh.{key}: is missing; a mesh is a box with cells, or nodes, or a file")
             box, cells = (self._numbers(table[key], f"mesh.{key}") for key in ("box", "cells"))
-            cells = [n * 2**halvings if isinstance(n, Real) else n for n in cells] if isinstance(cells, list) else cells * 2**halvings
+            cells = (
+                [n * 2**halvings if isinstance(n, Real) else n for n in cells]
+                if isinstance(cells, list)
+                else cells * 2**halvings
+            )
             return meshes.box_mesh(self._comm, box, cells, _word(table.get("shape")))
         for _ in range(halvings):
             mesh = meshes.refined(mesh)
@@ -179,17 +186,23 @@ class Case:
         if method != "hermite":
             options["degree"] = degree
         elif degree not in (None, 3) or options.pop("diffusion", 1) != 1 or options.keys() - {"source"}:
-            raise InputError("equation.method: hermite is -y'' = source + control with cubics; it takes no other degree or coefficient")
+            raise InputError(
+                "equation.method: hermite is -y'' = source + control with cubics; it takes no other degree or coefficient"
+            )
         equation = METHODS[method](self.mesh, boundary=self._boundary(), **options)
         if self._times is None:
             return equation
-        return Parabolic(equation, self._times, initial=self._field(self.tables["time"].get("initial", 0.0), "time.initial"))
+        return Parabolic(
+            equation, self._times, initial=self._field(self.tables["time"].get("initial", 0.0), "time.initial")
+        )
 
     def _boundary(self) -> dict[str, Any]:
         """A table with `where` also names its boundary, for `on`."""
         result = {}
         for name, table in self.tables.get("boundary", {}).items():
-            settings = {key: self._field(value, f"boundary.{name}.{key}") for key, value in table.items() if key != "where"}
+            settings = {
+                key: self._field(value, f"boundary.{name}.{key}") for key, value in table.items() if key != "where"
+            }
             if "where" in table:
                 key = f"boundary.{name}.where"
                 part = locate(self.mesh, Boundary(self._condition(table["where"], key)), key)

@@ -50,7 +50,10 @@ def read_tables(path: Path, settings: Sequence[str] = ()) -> Tables:
             raise InputError(f"is not valid TOML: {_with_line(str(error)[:200], text)}") from None
         for setting in settings:
             _apply(tables, setting)
-        for key, table in [("mesh", tables.get("mesh", {})), *((f"data.{name}", t) for name, t in tables.get("data", {}).items())]:
+        for key, table in [
+            ("mesh", tables.get("mesh", {})),
+            *((f"data.{name}", t) for name, t in tables.get("data", {}).items()),
+        ]:
             if "file" in table:
                 if not isinstance(table["file"], str) or "\0" in table["file"]:
                     raise InputError(f"{key}.file: expected a file name")
@@ -60,11 +63,15 @@ def read_tables(path: Path, settings: Sequence[str] = ()) -> Tables:
 
 def fingerprint(tables: Tables) -> str:
     """Changes whenever the optimum may: with any table but `solver` and `exact`, and with the files they name."""
-    content = json.loads(json.dumps({name: table for name, table in tables.items() if name not in ("solver", "exact")}, default=str))
+    content = json.loads(
+        json.dumps({name: table for name, table in tables.items() if name not in ("solver", "exact")}, default=str)
+    )
     for table in content.get("mesh", {}), *content.get("data", {}).values():
         if "file" in table:
             path = Path(table["file"])
-            files = [path / "fecontrol.json"] if path.is_dir() else [path, *filter(Path.is_file, [path.with_suffix(".h5")])]
+            files = (
+                [path / "fecontrol.json"] if path.is_dir() else [path, *filter(Path.is_file, [path.with_suffix(".h5")])]
+            )
             table["file"] = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
@@ -77,7 +84,9 @@ def _checked(document: Mapping[str, Any]) -> Tables:
         if name in NAMED:
             for label, entry in table.items():
                 if not isinstance(entry, dict):
-                    raise InputError(f"{name}.{label}: expected a table, such as [{name}.NAME] with the key {KEYS[name].split()[0]}")
+                    raise InputError(
+                        f"{name}.{label}: expected a table, such as [{name}.NAME] with the key {KEYS[name].split()[0]}"
+                    )
                 table[label] = _known(entry, KEYS[name].split(), f"{name}.{label}.", "key")
         elif name != "define":
             tables[name] = _known(table, KEYS[name].split(), f"{name}.", "key")
@@ -111,7 +120,9 @@ def _apply(tables: Tables, setting: str) -> None:
         value = {part: value}
     for name, changes in _checked(value).items():
         table = tables.setdefault(name, {})
-        for target, news in [(table.setdefault(k, {}), v) for k, v in changes.items()] if name in NAMED else [(table, changes)]:
+        for target, news in (
+            [(table.setdefault(k, {}), v) for k, v in changes.items()] if name in NAMED else [(table, changes)]
+        ):
             groups = ALTERNATIVES.get(name, [])
             if any(group & news.keys() for group in groups):
                 for excluded in set().union(*(group for group in groups if not group & news.keys())):

@@ -37,7 +37,9 @@ def prepare(directory: Path, comm: MPI.Comm) -> None:
         ours = _claimed(directory)
         for name in FILES:
             if os.path.lexists(directory / name) and name not in ours:
-                raise InputError(f"{directory / name}: was not written by fecontrol and would be replaced; move it, or choose another directory")
+                raise InputError(
+                    f"{directory / name}: was not written by fecontrol and would be replaced; move it, or choose another directory"
+                )
         require_writable(directory / DATA)
 
     on_first_rank(comm, check)
@@ -62,7 +64,11 @@ def draft(directory: Path, kind: str, comm: MPI.Comm) -> Iterator[Path]:
             on_first_rank(comm, folder.mkdir)
             yield folder
         except OSError as error:
-            raise OSError(error.errno, f"cannot write the {kind} ({error.strerror or error}); earlier results are intact", str(directory)) from None
+            raise OSError(
+                error.errno,
+                f"cannot write the {kind} ({error.strerror or error}); earlier results are intact",
+                str(directory),
+            ) from None
         finally:
             if comm.rank == 0:
                 _sweep(directory)

@@ -22,7 +22,9 @@ from fecontrol.solution import Solution
 _HISTORY = ("iteration", "optimality", "step", "linear_iterations", "seconds", "method")
 
 
-def save(solution: Solution, directory: Path, summary: dict[str, Any] | None = None, case: Tables | None = None) -> None:
+def save(
+    solution: Solution, directory: Path, summary: dict[str, Any] | None = None, case: Tables | None = None
+) -> None:
     comm, fields, summary = solution.mesh.comm, dict(solution._fields), summary or solution.summary()
     output_directory.prepare(directory, comm)
     with draft(directory, "result", comm) as folder:
@@ -60,8 +62,16 @@ class Checkpoints:
         needed = ("state", "flux", "adjoint", "adjoint_flux", "control")
         summary = {key: getattr(solution, key) for key in ("objective", "optimality", "converged", "iterations")}
         with draft(self._directory, "checkpoint", comm) as folder:
-            manifest = store(solution, {name: field for name, field in solution._fields.items() if name in needed}, folder)
-            publish(self._directory, folder, manifest | {"folder": folder.name, "summary": summary, "case": self._case}, CHECKPOINT, comm)
+            manifest = store(
+                solution, {name: field for name, field in solution._fields.items() if name in needed}, folder
+            )
+            publish(
+                self._directory,
+                folder,
+                manifest | {"folder": folder.name, "summary": summary, "case": self._case},
+                CHECKPOINT,
+                comm,
+            )
         # The first one also compiles, which says nothing about the cost of the next.
         self._due = time.perf_counter() + (4 * (time.perf_counter() - started) if self._due else 0.0)
 
@@ -71,7 +81,9 @@ class Checkpoints:
         def find() -> Path | None:
             for path in filter(Path.exists, (self._directory / CHECKPOINT, self._directory / MANIFEST)):
                 if read_manifest(path).get("case") != self._case:
-                    raise InputError(f"--resume: the case, or a file it names, has changed since {path} was written; run without --resume")
+                    raise InputError(
+                        f"--resume: the case, or a file it names, has changed since {path} was written; run without --resume"
+                    )
                 return path
             return None
 

@@ -29,17 +29,27 @@ def write_series(fields: dict[str, Field], folder: Path, name: str) -> None:
     collection = _document("Collection")
     for step in range(assembler.clock.steps):
         stem = f"{name}-{step:05d}"
-        data = {key: _padded(values, 3 if values.shape[2] == 2 else values.shape[2]) for key, values in zip(fields, sample(step), strict=True)}
+        data = {
+            key: _padded(values, 3 if values.shape[2] == 2 else values.shape[2])
+            for key, values in zip(fields, sample(step), strict=True)
+        }
         with together(comm):
             if len(cells):
                 flat = {key: values[:, 0] if values.shape[1] == 1 else values for key, values in data.items()}
                 piece = meshio.Mesh(points, [(_CELL_NAMES[simplex][dimension], cells)], point_data=flat)
-                meshio.vtu.write(folder / f"{stem}-{comm.rank}.vtu", piece, compression=None if len(points) > 200_000 else "zlib", header_type="UInt64")
+                meshio.vtu.write(
+                    folder / f"{stem}-{comm.rank}.vtu",
+                    piece,
+                    compression=None if len(points) > 200_000 else "zlib",
+                    header_type="UInt64",
+                )
             if comm.rank == 0:
                 _write_index(folder / f"{stem}.pvtu", data, [f"{stem}-{rank}.vtu" for rank in writers])
         # dG(0) holds a step's value up to and including its end.
         time = "0" if times is None else repr(float(times[step + 1]))
-        ElementTree.SubElement(collection[0], "DataSet", timestep=time, file="/".join([*folder.parts[-2:], f"{stem}.pvtu"]))
+        ElementTree.SubElement(
+            collection[0], "DataSet", timestep=time, file="/".join([*folder.parts[-2:], f"{stem}.pvtu"])
+        )
     on_first_rank(comm, lambda: _write(collection, folder / f"{name}.pvd"))
 
 
@@ -55,7 +65,10 @@ def lattice(dimension: int, divisions: int, simplex: bool) -> tuple[Array, Array
         mirrored = np.linalg.det(cells[:, 1:] - cells[:, :1]) < 0
         cells[mirrored, :2] = cells[mirrored, 1::-1]
     elif dimension:
-        cells = origins[:, None] + np.array(list(itertools.product((0, 1), repeat=dimension)))[_CORNER_ORDER[dimension], ::-1]
+        cells = (
+            origins[:, None]
+            + np.array(list(itertools.product((0, 1), repeat=dimension)))[_CORNER_ORDER[dimension], ::-1]
+        )
     else:
         return np.zeros((1, 0)), np.zeros((1, 1), dtype=int)
     points, numbers = np.unique(cells.reshape(-1, dimension), axis=0, return_inverse=True)

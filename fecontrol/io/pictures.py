@@ -25,8 +25,12 @@ PIXELS = 360
 
 def draw(solution: Solution, path: Path) -> None:
     """A panel for the control, the state, the adjoint and each multiplier. 3D gets two slices, and time two steps."""
-    names = [name for name in solution._fields if name in ("control", "state", "adjoint") or name.startswith("multiplier_")]
-    fields = sampling.displayed({name: solution._fields[name] for name in sorted(names, key=lambda name: name != "control")})
+    names = [
+        name for name in solution._fields if name in ("control", "state", "adjoint") or name.startswith("multiplier_")
+    ]
+    fields = sampling.displayed(
+        {name: solution._fields[name] for name in sorted(names, key=lambda name: name != "control")}
+    )
     mesh, times = solution.mesh, solution.times
     steps = [0] if times is None else sorted({(len(times) - 2) // 2, len(times) - 2})
     rasters = [Raster(mesh, normal) for normal in ((2, 1) if mesh.geometry.dim == 3 else (2,))]
@@ -40,10 +44,14 @@ def draw(solution: Solution, path: Path) -> None:
 
         width = min(len(columns), 4)
         height = len(views) * -(-len(columns) // width)
-        figure = Figure(figsize=(4.2 * width, max(raster.panel_height for raster in rasters) * height + 0.3), layout="constrained")
+        figure = Figure(
+            figsize=(4.2 * width, max(raster.panel_height for raster in rasters) * height + 0.3), layout="constrained"
+        )
         for index, panels in enumerate(columns):
             for row, panel in enumerate(panels):
-                panel(figure.add_subplot(height, width, (index // width * len(views) + row) * width + index % width + 1))
+                panel(
+                    figure.add_subplot(height, width, (index // width * len(views) + row) * width + index % width + 1)
+                )
         figure.suptitle(f"objective {solution.objective:.8g}" + ("" if solution.converged else "   NOT CONVERGED"))
         figure.savefig(path, dpi=110)
 
@@ -58,7 +66,10 @@ class Raster:
         self.axes, self._comm = [axis for axis in range(dimension) if axis != normal], mesh.comm
         self.extent, sizes = box[:, self.axes].T, np.diff(box[:, self.axes], axis=0)[0]
         self.shape = [3000] if dimension == 1 else np.maximum(PIXELS * sizes / sizes.max(), 40).astype(int)
-        self.centres = [low + (high - low) * (np.arange(n) + 0.5) / n for (low, high), n in zip(self.extent, self.shape, strict=True)]
+        self.centres = [
+            low + (high - low) * (np.arange(n) + 0.5) / n
+            for (low, high), n in zip(self.extent, self.shape, strict=True)
+        ]
         points = np.zeros((np.prod(self.shape), 3))
         points[:, self.axes] = np.stack(np.meshgrid(*self.centres, indexing="ij"), axis=-1).reshape(len(points), -1)
         self.caption, self.panel_height = "", float(np.clip(3.2 * sizes[-1] / sizes[0], 1.5, 3.2)) + 0.4
@@ -66,7 +77,9 @@ class Raster:
             points[:, normal] = level = box[:, normal] @ [0.5001, 0.4999]  # clear of the facets on the midplane
             self.caption = f", {'xyz'[normal]} = {round(level, 2 - int(np.log10(np.ptp(box[:, normal])))) + 0:g}"
         tree = dolfinx.geometry.bb_tree(mesh, dimension, entities=interior(mesh).entities)
-        hits = dolfinx.geometry.compute_colliding_cells(mesh, dolfinx.geometry.compute_collisions_points(tree, points), points)
+        hits = dolfinx.geometry.compute_colliding_cells(
+            mesh, dolfinx.geometry.compute_collisions_points(tree, points), points
+        )
         self._mine = np.diff(hits.offsets) > 0
         self._points, self._cells = points[self._mine], hits.array[hits.offsets[:-1][self._mine]]
 
@@ -88,7 +101,10 @@ def _panels(name: str, field: Field, views: list[tuple[Raster, int]], times: Arr
     in_step = discontinuous(field)
     # An interpolant overshoots at a kink, where the field itself does not.
     limits = field.extremes() if field.ingredients and scalar else (-np.inf, np.inf)
-    return [partial(_image, raster, np.clip(raster.image(in_step(step)), *limits), titles[step] + raster.caption) for raster, step in views]
+    return [
+        partial(_image, raster, np.clip(raster.image(in_step(step)), *limits), titles[step] + raster.caption)
+        for raster, step in views
+    ]
 
 
 def _boundary_panel(field: Field, step: int, title: str) -> Panel:

@@ -46,17 +46,27 @@ def store(solution: Solution, fields: Mapping[str, Field], folder: Path) -> dict
             field = _at_vertices(field) if not field.part.dimension else field
             grid = "boundary" if field.on_boundary else "domain"
             if grid not in grids:
-                grids[grid], arrays = _boundary_grid(field) if field.part.on_boundary else _domain_grid(field.assembler.mesh)
+                grids[grid], arrays = (
+                    _boundary_grid(field) if field.part.on_boundary else _domain_grid(field.assembler.mesh)
+                )
                 grids[grid]["cells"] = comm.allgather(len(arrays["cells"]))
                 for key, array in arrays.items():
                     write(f"{grid}/{key}", array)
             parts = field.polynomial_parts()
             degree = max(part.degree for part in parts.values())
-            sample = sampling.sampler(list(parts.values()), nodal_element(reference_cell(field.part), degree).basix_element.points)
+            sample = sampling.sampler(
+                list(parts.values()), nodal_element(reference_cell(field.part), degree).basix_element.points
+            )
             for step in range(len(field)):
                 for key, values in zip(parts, sample(step), strict=True):
                     write(f"{name}/{key}/{step}", values)
-            entries[name] = {"grid": grid, "degree": degree, "shape": field.expression.ufl_shape, "parts": list(parts), "norms": field.norms}
+            entries[name] = {
+                "grid": grid,
+                "degree": degree,
+                "shape": field.expression.ufl_shape,
+                "parts": list(parts),
+                "norms": field.norms,
+            }
     jumps = solution.jumps
     return {
         "format": FORMAT_VERSION,
@@ -64,7 +74,8 @@ def store(solution: Solution, fields: Mapping[str, Field], folder: Path) -> dict
         "history": solution.history,
         "times": _listed(solution.times),
         "amplitudes": _listed(solution.amplitudes),
-        "jumps": jumps and {"offset": jumps.offset, "positions": _listed(jumps.positions), "heights": _listed(jumps.heights)},
+        "jumps": jumps
+        and {"offset": jumps.offset, "positions": _listed(jumps.positions), "heights": _listed(jumps.heights)},
         "grids": grids,
         "fields": entries,
     }
@@ -79,7 +90,9 @@ def read_manifest(path: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: is damaged, or is no fecontrol result") from None
     if version > FORMAT_VERSION:
-        raise InputError(f"{path}: has format {version}, but this release reads up to {FORMAT_VERSION}; upgrade fecontrol")
+        raise InputError(
+            f"{path}: has format {version}, but this release reads up to {FORMAT_VERSION}; upgrade fecontrol"
+        )
     return manifest
 
 
@@ -87,8 +100,14 @@ class StoredSolution(Solution):
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         self.manifest = manifest = on_first_rank(comm, lambda: read_manifest(path))
         with _reading(path, comm):
-            self._folder, self._summary, self.history = path.parent / manifest["folder"], manifest["summary"], manifest["history"]
-            self.times, self.amplitudes = (None if manifest[key] is None else np.array(manifest[key]) for key in ("times", "amplitudes"))
+            self._folder, self._summary, self.history = (
+                path.parent / manifest["folder"],
+                manifest["summary"],
+                manifest["history"],
+            )
+            self.times, self.amplitudes = (
+                None if manifest[key] is None else np.array(manifest[key]) for key in ("times", "amplitudes")
+            )
             jumps, grids, entries = manifest["jumps"], manifest["grids"], manifest["fields"]
             self.jumps = jumps and Jumps(jumps["offset"], np.array(jumps["positions"]), np.array(jumps["heights"]))
             self.objective, self.optimality, self.converged, self.iterations = (
@@ -105,13 +124,20 @@ class StoredSolution(Solution):
         with _reading(self._folder, comm):
             variant = basix.LagrangeVariant[grid["variant"]]
             element = basix.ufl.element("Lagrange", grid["shape"], grid["degree"], variant, shape=(grid["dimension"],))
-            cells, points = [np.zeros((0, element.dim // grid["dimension"]), np.int64)], [np.zeros((0, grid["dimension"]))]
+            cells, points = (
+                [np.zeros((0, element.dim // grid["dimension"]), np.int64)],
+                [np.zeros((0, grid["dimension"]))],
+            )
             for rank in np.array_split(np.arange(len(grid["cells"])), comm.size)[comm.rank]:
                 with self._shard(rank) as shard:
                     cells.append(shard[f"{name}/cells"])
                     points.append(shard[f"{name}/points"])
-        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2) if comm.size > 1 else None
-        mesh = dolfinx.mesh.create_mesh(comm, np.concatenate(cells), ufl.Mesh(element), np.concatenate(points), partitioner)
+        partitioner = (
+            dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2) if comm.size > 1 else None
+        )
+        mesh = dolfinx.mesh.create_mesh(
+            comm, np.concatenate(cells), ufl.Mesh(element), np.concatenate(points), partitioner
+        )
         degree = max(entry["degree"] for entry in self.manifest["fields"].values())
         space = nodal_space(mesh, degree, ())
         return Assembler(space, Clock(mesh, self.times), Quadrature.choose(space, None, ()), cellwise=False)
@@ -133,7 +159,11 @@ class StoredSolution(Solution):
                             rows = shard[f"{name}/{part}/{step}"][original[mine] - starts[rank]]
                             values[function][step, dofs[mine]] = rows.reshape(len(rows), -1)
         ingredients = functions if len(functions) > 1 else {}
-        expression, degree = (projection_of(functions)[0], entry["degree"] + KINK_DEGREE) if ingredients else (functions["value"], entry["degree"])
+        expression, degree = (
+            (projection_of(functions)[0], entry["degree"] + KINK_DEGREE)
+            if ingredients
+            else (functions["value"], entry["degree"])
+        )
         return Field(assembler, expression, values, cells, degree, norms=tuple(entry["norms"]), ingredients=ingredients)
 
 
@@ -141,8 +171,16 @@ def _domain_grid(mesh: dolfinx.mesh.Mesh) -> tuple[dict[str, Any], dict[str, Arr
     geometry, nodes = mesh.geometry, mesh.geometry.index_map()
     numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
     variant = basix.LagrangeVariant(geometry.cmaps[0].variant).name
-    grid = {"shape": mesh.basix_cell().name, "degree": geometry.cmaps[0].degree, "variant": variant, "dimension": geometry.dim}
-    return grid, {"cells": numbers[geometry.dofmaps[0][interior(mesh).entities]], "points": geometry.x[: nodes.size_local, : geometry.dim]}
+    grid = {
+        "shape": mesh.basix_cell().name,
+        "degree": geometry.cmaps[0].degree,
+        "variant": variant,
+        "dimension": geometry.dim,
+    }
+    return grid, {
+        "cells": numbers[geometry.dofmaps[0][interior(mesh).entities]],
+        "points": geometry.x[: nodes.size_local, : geometry.dim],
+    }
 
 
 def _boundary_grid(field: Field) -> tuple[dict[str, Any], dict[str, Array]]:

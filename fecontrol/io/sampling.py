@@ -26,7 +26,9 @@ def sampler(fields: Sequence[Field], points: Array) -> Callable[[int], list[Arra
     inside = points + 1e-12 * (reference_vertices(part).mean(axis=0) - points)
     kernel = assembler.sampler(ufl.as_vector([value for row in components for value in row]), inside)
     cuts = np.cumsum([len(row) for row in components])[:-1]
-    return lambda step: np.split(assembler.load(kernel, values, step).eval(assembler.mesh, part.integration_entities), cuts, axis=2)
+    return lambda step: np.split(
+        assembler.load(kernel, values, step).eval(assembler.mesh, part.integration_entities), cuts, axis=2
+    )
 
 
 def coordinates(field: Field, points: Array) -> Array:
@@ -47,7 +49,9 @@ def displayed(fields: dict[str, Field]) -> dict[str, Field]:
     result = {}
     for name, field in fields.items():
         if isinstance(field.expression, dolfinx.fem.Function) and field.expression.ufl_element().is_mixed:
-            result |= {f"{name}_{i}": replace(field, expression=part) for i, part in enumerate(ufl.split(field.expression))}
+            result |= {
+                f"{name}_{i}": replace(field, expression=part) for i, part in enumerate(ufl.split(field.expression))
+            }
         else:
             result[name] = field
     return result

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from fecontrol.linalg.operators import Operator, from_entries, offset
 from fecontrol.linalg.solvers import Solver
-from fecontrol.parallel import Array, largest
+from fecontrol.parallel import Array, anywhere, largest
 
 KEPT_ENTRIES = 8_000_000
 """Matrix entries per rank up to which the operators of different steps, and their factors, are kept."""
@@ -21,6 +21,11 @@ def capacity(operator: Operator) -> int:
     """How many steps' worth of such an operator to keep. Later steps are rebuilt in each sweep."""
     count = max(4, int(KEPT_ENTRIES // max(1, largest(operator.comm, operator.entries.size))))
     return count if operator.comm.size == 1 else min(count, KEPT_IN_PARALLEL)
+
+
+def is_zero(trajectory: Array, comm: MPI.Comm) -> bool:
+    """Starting points are, and are then worth no product. A sample spares all others the full search."""
+    return not anywhere(comm, trajectory[-1, ::64].any() or trajectory.any())
 
 
 class Blocks:
@@ -43,6 +48,8 @@ class Blocks:
         return operator
 
     def apply(self, trajectory: Array, transpose: bool = False) -> Array:
+        if is_zero(trajectory, self[0].comm):
+            return np.zeros((len(trajectory), self[0].shape[transpose]))
         if self.constant:
             return self[0].apply(trajectory, transpose)
         return np.array([self[step].apply(row, transpose) for step, row in enumerate(trajectory)])
@@ -60,7 +67,12 @@ class Evolution:
     """
 
     def __init__(
-        self, stiffness: Blocks, mass: Operator | None, lengths: Array, factorize: Callable[[Operator, float], Solver], count: Callable[[], None]
+        self,
+        stiffness: Blocks,
+        mass: Operator | None,
+        lengths: Array,
+        factorize: Callable[[Operator, float], Solver],
+        count: Callable[[], None],
     ) -> None:
         self._count = count
         self.stiffness, self.mass, self.lengths, self._factorize = stiffness, mass, lengths, factorize
@@ -93,14 +105,14 @@ class Evolution:
             result += self.mass.apply(change, transpose)
         return result
 
-    def solve(self, loads: Array, transpose: bool = False) -> Array:
+    def solve(self, loads: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         self._count()
         result, previous = np.empty(loads.shape), None
         for step in reversed(range(len(loads))) if transpose else range(len(loads)):
             load = loads[step]
             if self.mass is not None and previous is not None:
                 load = load + self.mass.apply(previous, transpose) / self.lengths[step]
-            result[step] = previous = self.solver(step).solve(load, transpose)
+            result[step] = previous = self.solver(step).solve(load, transpose, accuracy)
         return result
 
     def matrix(self) -> PETSc.Mat:

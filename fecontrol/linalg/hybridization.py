@@ -10,16 +10,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fecontrol.linalg.operators import (
-    Cells,
-    CellwiseOperator,
-    SparseOperator,
-    as_vec,
-    from_entries,
-    from_rows,
-    multiply_blocks,
-    offset,
-)
+from fecontrol.linalg.cellwise import Cells, CellwiseOperator, multiply_blocks
+from fecontrol.linalg.operators import as_vec, from_entries, offset
 from fecontrol.linalg.solvers import LinearSolveError, SparseSolver, Structure
 from fecontrol.parallel import Array, anywhere
 
@@ -32,52 +24,56 @@ class Facets:
     """
 
     def __init__(self, cells: Cells, outflow: Array, facets: int, per_facet: int, fixed: Array) -> None:
-        self.cells, self.width, self.per_facet = cells, facets * per_facet, per_facet
-        copies = cells.scatter(np.ones((cells.count, cells.width)))
-        self.share, self.free = 1 / copies, (~fixed).astype(float)
-        constrained = (copies > 1.5) | fixed
+        self.cells, self.width = cells, facets * per_facet
+        copies = cells.scatter(np.ones((cells.width, cells.count)))
+        self.share, constrained = ~fixed / copies, (copies > 1.5) | fixed
         self.size = int(constrained.sum())
         numbers = np.where(constrained, np.cumsum(constrained) - 1 + offset(self.size, cells.comm), -1)
-        self.numbers = cells.gather(numbers)[:, : self.width].astype(PETSc.IntType)
+        self.multipliers = Cells(cells.gather(numbers)[: self.width].astype(PETSc.IntType), self.size, cells.comm)
         # The two cells at a facet see opposite outflows, which orients the jump without a message.
-        flux = outflow[:, : self.width].reshape(cells.count, facets, per_facet)
-        self.signs = np.repeat(np.sign(flux.sum(axis=2)), per_facet, axis=1)
-        present = self.numbers.ravel() >= 0
-        pointers = np.concatenate([[0], np.cumsum(present)])
-        jump = from_rows(pointers, self.numbers.ravel()[present], self.signs.ravel()[present], self.size, cells.comm)
-        self.spread = SparseOperator(jump)
-        self.constant = (cells.scatter(np.abs(outflow)) * self.share)[constrained]
+        flux = outflow[: self.width].reshape(facets, per_facet, cells.count)
+        self.signs = np.repeat(np.sign(flux.sum(axis=1)), per_facet, axis=0).astype(np.int8)
+        self.constant = (cells.scatter(np.abs(outflow)) / copies)[constrained]
 
 
 class HybridSolver:
     def __init__(self, operator: CellwiseOperator, facets: Facets, structure: Structure) -> None:
-        self._facets, width, comm = facets, facets.width, operator.comm
-        self._inverse = _invert(operator.blocks, comm)
-        self._solver = None
+        self._facets, comm = facets, operator.comm
+        self._inverse, self._solver = _invert(operator.blocks, comm), None
         if anywhere(comm, facets.size):
-            blocks = -facets.signs[:, :, None] * self._inverse[:, :width, :width] * facets.signs[:, None, :]
-            rows, columns = facets.numbers[:, :, None], facets.numbers[:, None, :]
-            matrix = from_entries(rows, columns, blocks, (facets.size, facets.size), comm)
+            matrix = self._condensed()
             # Multigrid must know the multipliers of a constant state.
             constant = as_vec(facets.constant, comm)
             constant.normalize()
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[constant], comm=comm))
             self._solver = SparseSolver(matrix, operator.symmetric, structure)
 
-    def solve(self, load: Array, transpose: bool = False) -> Array:
+    def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         facets, cells = self._facets, self._facets.cells
-        local_load = cells.gather(load * facets.share * facets.free)
+        local_load = cells.gather(load * facets.share)
         if self._solver is not None:
-            rows = self._inverse[:, :, : facets.width] if transpose else self._inverse[:, : facets.width]
-            jumps = facets.spread.apply(multiply_blocks(rows, local_load, transpose).ravel(), transpose=True)
-            multipliers = self._solver.solve(jumps, transpose)
-            local_load[:, : facets.width] += facets.spread.apply(multipliers).reshape(cells.count, facets.width)
-        return cells.scatter(multiply_blocks(self._inverse, local_load, transpose)) * facets.share * facets.free
+            rows = self._inverse[:, : facets.width] if transpose else self._inverse[: facets.width]
+            jumps = facets.multipliers.scatter(multiply_blocks(rows, local_load, transpose) * facets.signs)
+            multipliers = self._solver.solve(jumps, transpose, accuracy)
+            local_load[: facets.width] += facets.multipliers.gather(multipliers) * facets.signs
+        return cells.scatter(multiply_blocks(self._inverse, local_load, transpose)) * facets.share
+
+    def _condensed(self) -> PETSc.Mat:
+        facets, width = self._facets, self._facets.width
+        blocks = self._inverse[:width, :width] * (-facets.signs[:, None] * facets.signs)
+        # Facets at right angles are not coupled but for rounding, which would only cause fill.
+        weak = abs(blocks) < 1e-14 * abs(np.einsum("iic->ic", blocks))
+        rows = np.where(weak & weak.swapaxes(0, 1), -1, facets.multipliers.dofs[:, None])
+        return from_entries(rows, facets.multipliers.dofs, blocks, (facets.size, facets.size), facets.cells.comm)
 
 
 def _invert(blocks: Array, comm: MPI.Comm) -> Array:
+    """In batches that fit the cache."""
+    inverse, batch, singular = np.empty(blocks.shape), max(16, 100_000 // len(blocks) ** 2), False
     try:
-        inverse, singular = np.linalg.inv(blocks), False
+        for first in range(0, blocks.shape[2], batch):
+            cells = np.s_[:, :, first : first + batch]
+            inverse[cells] = np.linalg.inv(blocks[cells].transpose(2, 0, 1)).transpose(1, 2, 0)
     except np.linalg.LinAlgError:
         singular = True
     if anywhere(comm, singular):

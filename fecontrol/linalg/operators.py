@@ -8,9 +8,10 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
-from fecontrol.parallel import Array, largest
+from fecontrol.parallel import Array, anywhere, largest
 
 
 def from_rows(pointers: Array, columns: Array, values: Array, width: int, comm: MPI.Comm) -> PETSc.Mat:
@@ -21,14 +22,22 @@ def from_rows(pointers: Array, columns: Array, values: Array, width: int, comm: 
 
 def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int], comm: MPI.Comm) -> PETSc.Mat:
     """The sum of entries given by global indices on any rank; negative indices are dropped. `shape` is local."""
-    rows, columns, values = (array.ravel() for array in np.broadcast_arrays(rows, columns, values))
-    draft = PETSc.Mat().create(comm)
-    draft.setSizes(((shape[0], None), (shape[1], None)))
-    draft.setType("aij")
-    draft.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-    draft.setValuesCOO(np.ascontiguousarray(values, dtype=float))
-    matrix = from_rows(*draft.getValuesCSR(), shape[1], comm)  # without the draft's index of the entries
-    draft.destroy()
+    rows, columns, values = np.broadcast_arrays(rows, columns, values)
+    first, present = offset(shape[0], comm), (rows >= 0) & (columns >= 0)
+    mine = present & (rows >= first) & (rows < first + shape[0])
+    # SciPy sums this rank's rows in a fraction of the time and memory; PETSc sends the few others.
+    own = scipy.sparse.csr_array(
+        (values[mine], (rows[mine] - first, columns[mine])), (shape[0], comm.allreduce(shape[1]))
+    )
+    matrix, foreign = from_rows(own.indptr, own.indices, own.data, shape[1], comm), present & ~mine
+    if anywhere(comm, foreign):
+        rest = PETSc.Mat().create(comm)
+        rest.setSizes(matrix.getSizes())
+        rest.setType("aij")
+        rest.setPreallocationCOO(rows[foreign].astype(PETSc.IntType), columns[foreign].astype(PETSc.IntType))
+        rest.setValuesCOO(values[foreign].astype(float))
+        matrix.axpy(1.0, rest)
+        rest.destroy()
     return matrix
 
 
@@ -47,15 +56,16 @@ def as_vec(values: Array, comm: Any) -> PETSc.Vec:
 
 
 class Transfer:
-    """Runs a PETSc method of (input, output) vectors on NumPy arrays."""
+    """Runs a PETSc method of (input, output) vectors on NumPy arrays, which are of these local `sizes`."""
 
-    def __init__(self, method: Callable[[PETSc.Vec, PETSc.Vec], None], source: PETSc.Vec, image: PETSc.Vec) -> None:
-        self._method, self._source, self._image = method, source, image
-        self._size = image.getLocalSize()
+    def __init__(self, method: Callable[[PETSc.Vec, PETSc.Vec], None], sizes: tuple[int, int], comm: Any) -> None:
+        self._method, self._size = method, sizes[1]
+        # These arrays are never touched, so they take no memory.
+        self._source, self._image = (PETSc.Vec().createWithArray(np.empty(size), comm=comm) for size in sizes)
 
     def __call__(self, values: Array) -> Array:
         result = np.empty(self._size)
-        self._source.placeArray(np.require(values, float, "CW"))
+        self._source.placeArray(values if values.flags.carray and values.dtype == float else np.array(values, float))
         self._image.placeArray(result)
         try:
             self._method(self._source, self._image)
@@ -91,15 +101,17 @@ class Operator(ABC):
         probe = np.random.default_rng(self.comm.rank).standard_normal(self.shape[1])
         image = self.apply(probe)
         # Row by row, or the large rows of a graded mesh would hide the others.
-        scale = np.abs(image) + np.abs(self.apply(probe[::-1])) + np.abs(self.apply(probe**2))
+        scale = np.abs(image) + np.abs(self.apply(probe[::-1])) + np.abs(self.diagonal())
         return largest(self.comm, np.abs(image - self.apply(probe, True)) - 1e-10 * scale) <= 0
 
 
 class SparseOperator(Operator):
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix, self.comm, self.shape = matrix, matrix.comm.tompi4py(), matrix.getLocalSize()
-        source, image = matrix.createVecs()
-        self._products = Transfer(matrix.mult, source, image), Transfer(matrix.multTranspose, image, source)
+        self._products = (
+            Transfer(matrix.mult, self.shape[::-1], self.comm),
+            Transfer(matrix.multTranspose, self.shape, self.comm),
+        )
 
     @property
     def entries(self) -> Array:
@@ -110,12 +122,14 @@ class SparseOperator(Operator):
             return self._products[transpose](values)
         if len(values) == 1:
             return self._products[transpose](values[0])[None]
+        if self._has_idle_rank:  # on which PETSc's dense product crashes
+            return np.array([self._products[transpose](row) for row in values])
         # All steps in one product, and so in one message to each neighbour.
         matrix = self._transpose if transpose else self.matrix
         sizes = matrix.getSizes()[1], (None, len(values))
         columns = PETSc.Mat().createDense(sizes, array=np.require(values, float, "CW").ravel(), comm=self.comm)
         product = matrix.matMult(columns)
-        result = product.getDenseArray(readonly=True).T.copy() if self.shape[transpose] else np.zeros((len(values), 0))
+        result = product.getDenseArray(readonly=True).T.copy()
         product.destroy()
         columns.destroy()
         return result
@@ -129,57 +143,12 @@ class SparseOperator(Operator):
         return self.matrix.getDiagonal().array.copy()
 
     @cached_property
-    def _transpose(self) -> PETSc.Mat:
-        return self.matrix.transpose(PETSc.Mat())
-
-
-class Cells:
-    """Copies coefficients to the cells that share them, and sums the copies back."""
-
-    def __init__(self, dofs: Array, size: int, comm: MPI.Comm) -> None:
-        self.dofs, self.size, self.comm = dofs, size, comm
-        self.count, self.width = dofs.shape
-        self._copy = SparseOperator(from_rows(np.arange(dofs.size + 1), dofs.ravel(), np.ones(dofs.size), size, comm))
-
-    def gather(self, values: Array) -> Array:
-        return self._copy.apply(values).reshape(self.count, self.width)
-
-    def scatter(self, values: Array) -> Array:
-        return self._copy.apply(values.ravel(), transpose=True)
-
-
-class CellwiseOperator(Operator):
-    """A square operator kept as its cells' matrices, which hybridisation needs and a sparse sum would lose."""
-
-    def __init__(self, blocks: Array, cells: Cells) -> None:
-        self.blocks, self.cells, self.comm, self.shape = blocks, cells, cells.comm, (cells.size, cells.size)
-
-    @property
-    def entries(self) -> Array:
-        return self.blocks
+    def _has_idle_rank(self) -> bool:
+        return anywhere(self.comm, 0 in self.shape)
 
     @cached_property
-    def matrix(self) -> PETSc.Mat:
-        cell, row, column = np.nonzero(self.blocks)
-        dofs = self.cells.dofs
-        return from_entries(dofs[cell, row], dofs[cell, column], self.blocks[cell, row, column], self.shape, self.comm)
-
-    def apply(self, values: Array, transpose: bool = False) -> Array:
-        if values.ndim == 2:
-            return np.array([self.apply(row, transpose) for row in values])
-        return self.cells.scatter(multiply_blocks(self.blocks, self.cells.gather(values), transpose))
-
-    def plus(self, factor: float, other: Operator) -> Operator:
-        if isinstance(other, CellwiseOperator):
-            return CellwiseOperator(self.blocks + factor * other.blocks, self.cells)
-        return SparseOperator(self.matrix).plus(factor, other)
-
-    def diagonal(self) -> Array:
-        return self.cells.scatter(np.einsum("cii->ci", self.blocks))
-
-
-def multiply_blocks(blocks: Array, vectors: Array, transpose: bool) -> Array:
-    return np.einsum("cji,cj->ci" if transpose else "cij,cj->ci", blocks, vectors)
+    def _transpose(self) -> PETSc.Mat:
+        return self.matrix.transpose(PETSc.Mat())
 
 
 def select_rows(matrix: PETSc.Mat, rows: Array, factor: float = 1.0) -> SparseOperator:
@@ -189,11 +158,22 @@ def select_rows(matrix: PETSc.Mat, rows: Array, factor: float = 1.0) -> SparseOp
     kept = rows.ravel()[row] & (values != 0)
     counts = np.bincount(row[kept], minlength=rows.size)[rows.ravel()]
     pointers = np.concatenate([[0], np.cumsum(counts)])
-    return SparseOperator(from_rows(pointers, columns[kept], factor * values[kept], matrix.getLocalSize()[1], matrix.comm.tompi4py()))
+    return SparseOperator(
+        from_rows(pointers, columns[kept], factor * values[kept], matrix.getLocalSize()[1], matrix.comm.tompi4py())
+    )
 
 
 def block_diagonal(blocks: Array, comm: MPI.Comm) -> PETSc.Mat:
     count, width, _ = blocks.shape
     columns = offset(count * width, comm) + np.arange(count * width).reshape(count, 1, width)
     pointers = width * np.arange(count * width + 1)
-    return from_rows(pointers, np.broadcast_to(columns, blocks.shape).ravel(), np.array(blocks).ravel(), count * width, comm)
+    return from_rows(
+        pointers, np.broadcast_to(columns, blocks.shape).ravel(), np.array(blocks).ravel(), count * width, comm
+    )
+
+
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    comm = matrix.comm.tompi4py()
+    if not anywhere(comm, matrix.getValuesCSR()[2] == 0):
+        return matrix
+    return select_rows(matrix, np.ones(matrix.getLocalSize()[0], dtype=bool)).matrix

@@ -30,7 +30,9 @@ def petsc_options(options: Mapping[str, Any], prefix: str = "") -> Iterator[None
 
 def chosen(prefix: str) -> dict[str, str]:
     """What the user has set under `prefix`."""
-    return {name.removeprefix(prefix): value for name, value in PETSc.Options().getAll().items() if name.startswith(prefix)}
+    return {
+        name.removeprefix(prefix): value for name, value in PETSc.Options().getAll().items() if name.startswith(prefix)
+    }
 
 
 def warn_of_unused(names: Iterable[str], comm: MPI.Comm) -> None:
@@ -38,4 +40,6 @@ def warn_of_unused(names: Iterable[str], comm: MPI.Comm) -> None:
     unused = [name for name in names if not PETSc.Options().used(name.lstrip("-"))]
     if unused and comm.rank == 0:
         prefixes = ", ".join(f"{PREFIX}{name}_" for name in ("pde", "reduced", "kkt", "shifted", "saddle"))
-        logging.getLogger("fecontrol").warning(f"no solver used the PETSc options {', '.join(unused)}; the prefixes are {prefixes}")
+        logging.getLogger("fecontrol").warning(
+            f"no solver used the PETSc options {', '.join(unused)}; the prefixes are {prefixes}"
+        )

@@ -48,9 +48,10 @@ class SaddleSolver:
 
     def negative_eigenvalues(self) -> int | None:
         assert self._ksp is not None
-        if self._ksp.pc.getType() != "cholesky" or self._ksp.pc.getFailedReason():
+        pc = self._ksp.pc
+        if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps" or pc.getFailedReason():
             return None
-        return int(self._ksp.pc.getFactorMatrix().getInertia()[0])
+        return int(pc.getFactorMatrix().getMumpsInfog(12))
 
     def close(self) -> None:
         if self._ksp is not None:
@@ -75,7 +76,7 @@ class SaddleSolver:
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._ksp.setOptionsPrefix(f"{PREFIX}saddle_")
         self._ksp.setOperators(matrix)
-        self._solve = Transfer(self._ksp.solve, *matrix.createVecs())
+        self._solve = Transfer(self._ksp.solve, matrix.getLocalSize(), matrix.comm)
 
     def _set_up(self) -> None:
         assert self._ksp is not None
@@ -96,6 +97,8 @@ class SaddleSolver:
             self._set_up()
 
 
-import os; TUNE = eval(os.environ.get("TUNE", "{}"))
+import os
+
+TUNE = eval(os.environ.get("TUNE", "{}"))
 _REASONS = PETSc.KSP.ConvergedReason
 _STOPPED_EARLY = _REASONS.DIVERGED_MAX_IT, _REASONS.DIVERGED_BREAKDOWN

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from petsc4py import PETSc
 
 from fecontrol.errors import ConvergenceError, InputError
-from fecontrol.linalg.operators import Operator, Transfer, as_vec, diagonal_matrix
+from fecontrol.linalg.operators import Operator, Transfer, as_vec, diagonal_matrix, without_zeros
 from fecontrol.linalg.options import PREFIX, chosen, petsc_options
 from fecontrol.parallel import Array
 
@@ -16,7 +16,8 @@ class LinearSolveError(ConvergenceError):
 
 
 class Solver(Protocol):
-    def solve(self, load: Array, transpose: bool = False) -> Array: ...
+    def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
+        """An iterative solver may stop at the relative residual `accuracy`."""
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,14 @@ def default_options(matrix: PETSc.Mat, symmetric: bool, structure: Structure) ->
     size, dimension = matrix.getSize()[0], structure.dimension
     # A time loop repays a factorisation many times over, so it turns to multigrid later.
     if structure.elliptic and dimension == 3 and size > (60_000 if structure.timed else 15_000):
-        return {"pc_type": "gamg", "pc_gamg_threshold": 0.0, "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
-    # PETSc's own factors are slower to compute than MUMPS's, but three times faster to apply.
-    if structure.elliptic and symmetric and matrix.comm.size == 1 and size <= {1: size, 2: 70_000, 3: 3000}[dimension]:
+        return {"pc_type": "gamg", "pc_gamg_threshold": -1, "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
+    # PETSc's own factors are slower to compute than MUMPS's, but five times faster to apply.
+    if (
+        structure.elliptic
+        and symmetric
+        and matrix.comm.size == 1
+        and size <= {1: size, 2: 600_000 if structure.timed else 120_000, 3: 3000}[dimension]
+    ):
         return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "rcm" if dimension == 1 else "nd"}
     return direct_options(symmetric, dimension)
 
@@ -60,19 +66,26 @@ class SparseSolver:
         direct = (options | wishes)["pc_type"] in _DIRECT
         krylov = "preonly" if direct else "cg" if symmetric and structure.elliptic else "gmres"
         options |= {"ksp_type": krylov} if direct else {"ksp_type": krylov, "ksp_rtol": 1e-11, "ksp_max_it": 2000}
+        if direct and structure.elliptic:
+            matrix = without_zeros(matrix)  # they would only cause fill
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix)
         with petsc_options(options, prefix):
             configure(self.ksp)
-        source, image = matrix.createVecs()
-        self._solves = Transfer(self.ksp.solve, source, image), Transfer(self.ksp.solveTranspose, source, image)
+        self._tolerance = self.ksp.rtol
+        self._solves = [
+            Transfer(method, matrix.getLocalSize(), matrix.comm) for method in (self.ksp.solve, self.ksp.solveTranspose)
+        ]
 
-    def solve(self, load: Array, transpose: bool = False) -> Array:
+    def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
+        self.ksp.setTolerances(rtol=max(min(accuracy, 1e-2), self._tolerance))
         result = self._solves[transpose and not self._symmetric](load)
         if self.ksp.getConvergedReason() < 0:
-            raise LinearSolveError(f"the {self._name} solver failed with {reason_of(self.ksp)}; is the matrix singular?")
+            raise LinearSolveError(
+                f"the {self._name} solver failed with {reason_of(self.ksp)}; is the matrix singular?"
+            )
         return result
 
 
@@ -84,8 +97,8 @@ class ConstrainedSolver:
         matrix = with_identity_rows(operator.matrix, fixed)
         self._solver = SparseSolver(matrix, operator.symmetric, structure)
 
-    def solve(self, load: Array, transpose: bool = False) -> Array:
-        return self._solver.solve(load * self._free, transpose) * self._free
+    def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
+        return self._solver.solve(load * self._free, transpose, accuracy) * self._free
 
 
 def with_identity_rows(matrix: PETSc.Mat, fixed: Array) -> PETSc.Mat:

@@ -46,7 +46,9 @@ class Tracking(Objective):
             else:
                 result.running = forms.add([result.running, term])
             if name == "flux":
-                result.flux_misfit = (weight if part.whole or part.on_boundary else weight * part.indicator()) * (variable - target)
+                result.flux_misfit = (weight if part.whole or part.on_boundary else weight * part.indicator()) * (
+                    variable - target
+                )
             uniform = name == "state" and is_number(weight) and part.whole and not part.on_boundary
             result.mass_multiple = float(weight) if uniform else 0.0
         return result

@@ -41,7 +41,9 @@ class BarrierStep:
     def linearize(self, model: Model) -> None:
         lengths, control = self._assembler.clock.lengths, self._control
         blocks, final = model.second_derivatives
-        self._state_state, self._state_control, self._control_control = (None if b is None else b.matrix(lengths) for b in blocks)
+        self._state_state, self._state_control, self._control_control = (
+            None if b is None else b.matrix(lengths) for b in blocks
+        )
         if final is not None:
             last = len(lengths) - 1
             self._state_state = _sum([self._state_state, space_time([(last, last, 1.0, final)], len(lengths))])
@@ -57,12 +59,17 @@ class BarrierStep:
     def factorize(self, l2: float, stiffnesses: Sequence[tuple[Term, Array]], borders: Sequence[Border] = ()) -> None:
         cost = self._mass.copy()
         cost.scale(l2)
-        diagonals = {"state": [self._state_state, diagonal_matrix(0.0 * self._fixed_states, self._comm)], "control": [cost, self._control_control]}
+        diagonals = {
+            "state": [self._state_state, diagonal_matrix(0.0 * self._fixed_states, self._comm)],
+            "control": [cost, self._control_control],
+        }
         for term, stiffness in stiffnesses:
             diagonals[term.variable].append(block_diagonal(stiffness, self._comm).ptap(term.operator.matrix))
         state_block, control_block = _sum(diagonals["state"]), _sum(diagonals["control"])
         coupled = self._control.mass or self._state_control or self._control_control or self._control.tv
-        self._eliminated = not (coupled or self._control.settings.actuators or any(b.term.variable == "control" for b in borders))
+        self._eliminated = not (
+            coupled or self._control.settings.actuators or any(b.term.variable == "control" for b in borders)
+        )
         rows = [[state_block, self._jacobian_transpose], [self._jacobian, None]]
         fixed = [self._fixed_states] * 2
         if self._eliminated:
@@ -77,7 +84,9 @@ class BarrierStep:
             row[0 if border.term.variable == "state" else 2] = border.term.operator.matrix
             _extend(rows, row, diagonal_matrix(-border.compliance, self._comm))
             fixed.append(border.idle)
-        self._constraints = total(self._comm, sum(np.sum(~mask) for mask in [self._fixed_states, *(b.idle for b in borders)]))
+        self._constraints = total(
+            self._comm, sum(np.sum(~mask) for mask in [self._fixed_states, *(b.idle for b in borders)])
+        )
         self.solver.factorize(rows, fixed)
         PETSc.garbage_cleanup(self._comm)
 

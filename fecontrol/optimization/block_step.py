@@ -38,7 +38,14 @@ class BlockStep:
         self._share: Array | None = None
 
     def solve(
-        self, states: Array, adjoints: Array, point: Projected, derivative: Derivative, residuals: Residuals, forcing: float, run: Run
+        self,
+        states: Array,
+        adjoints: Array,
+        point: Projected,
+        derivative: Derivative,
+        residuals: Residuals,
+        forcing: float,
+        run: Run,
     ) -> Step:
         model, l2, free = self._model, self._system.control.l2, self._system.equation.free
         self._prepare(point)
@@ -89,7 +96,11 @@ class BlockStep:
         factor, steady = self._shift / height, jacobian.stiffness.constant and len(share) == 1
         blocks = Blocks(lambda step: jacobian.stiffness[step].plus(factor, inactive[step]), steady)
         self._shifted = Evolution(
-            blocks, jacobian.mass, jacobian.lengths, lambda block, _: system.equation.factorize(block, "shifted"), system.equation.count
+            blocks,
+            jacobian.mass,
+            jacobian.lengths,
+            lambda block, _: system.equation.factorize(block, "shifted"),
+            system.equation.count,
         )
 
     def _inactive_mass(self, inactive: ufl.core.expr.Expr, values: Values) -> Blocks:
@@ -108,8 +119,8 @@ class BlockStep:
         shares = np.array([inactive[step].diagonal() / np.where(full > 0, full, 1) for step in range(steps)])
         if self._system.equation.equation.mixed:  # a flux coefficient takes the mean of its cells
             cells = self._system.assembler.cells
-            ones = cells.scatter(np.ones((cells.count, cells.width)))
+            ones = cells.scatter(np.ones((cells.width, cells.count)))
             for share in shares:
-                means = cells.gather(share).sum(axis=1) / cells.gather(full > 0).sum(axis=1)
-                share += (full == 0) * cells.scatter(np.repeat(means, cells.width)) / ones
+                means = cells.gather(share).sum(axis=0) / cells.gather(full > 0).sum(axis=0)
+                share += (full == 0) * cells.scatter(np.tile(means, cells.width)) / ones
         return shares

@@ -44,7 +44,9 @@ class Barrier(ABC):
     def gap(self, length: float = 0.0) -> float:
         if not length:
             return float(np.vdot(self.slack, self.multiplier))
-        return float(np.vdot(self.slack + length * self._slack_change, self.multiplier + length * self._multiplier_change))
+        return float(
+            np.vdot(self.slack + length * self._slack_change, self.multiplier + length * self._multiplier_change)
+        )
 
     def longest_step(self) -> float:
         return min(_longest(self.slack, self._slack_change), _longest(self.multiplier, self._multiplier_change))
@@ -62,7 +64,9 @@ class Barrier(ABC):
         root[:, 0] += 1
         root /= np.sqrt(2 * root[:, :1])
         signs = np.diag(_reflect(np.ones((1, slack.shape[1])))[0])
-        self._inverse = (2 * root[:, :, None] * root[:, None, :] - signs) * np.sqrt(multiplier_norm / slack_norm)[:, :, None]
+        self._inverse = (2 * root[:, :, None] * root[:, None, :] - signs) * np.sqrt(multiplier_norm / slack_norm)[
+            :, :, None
+        ]
         self._scaled = _apply(self._inverse, self.slack)
         self._stiffness = self._inverse @ self._inverse
 

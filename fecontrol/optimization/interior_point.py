@@ -27,7 +27,9 @@ class Unknowns:
 
     def moved(self, length: float, changes: Sequence[Array]) -> "Unknowns":
         olds = self.state, self.adjoint, self.control
-        return Unknowns(*(old + length * change.reshape(old.shape) for old, change in zip(olds, changes[:3], strict=True)))
+        return Unknowns(
+            *(old + length * change.reshape(old.shape) for old, change in zip(olds, changes[:3], strict=True))
+        )
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,9 @@ class InteriorPoint:
         self.barriers: list[Barrier] = []
         for term in self.terms:
             weights = term.measure / total(self.comm, term.measure) / len(self.terms)
-            self.barriers.append(AbsoluteValue(term.cost, weights) if term.cost is not None else Cone(term.limit, weights))  # type: ignore[arg-type]
+            self.barriers.append(
+                AbsoluteValue(term.cost, weights) if term.cost is not None else Cone(term.limit, weights)
+            )  # type: ignore[arg-type]
         self.pairs = list(zip(self.terms, self.barriers, strict=True))
         self.step = BarrierStep(self.control, system.equation.fixed)
         self.lengths = system.assembler.clock.lengths[:, None]
@@ -75,18 +79,21 @@ class InteriorPoint:
                 failure = run.limit_message(status.optimality)
                 break
             try:
-                length = self._advance(status)
+                status = self.iterate(status)
             except ConvergenceError as error:
                 failure, infeasible = str(error), self._diverges(status, first, 1e3)
                 break
-            status = self.assess(self.point)
-            run.linear_iterations = self.step.solver.iterations
-            run.record(status.optimality, length, "interior point", lambda: self.outcome(status))  # noqa: B023
         if infeasible:
             failure = f"the problem is infeasible: no admissible control meets {self._culprits()}"
         elif failure is None and not status.optimality <= run.tolerance:
             failure = "the iteration left the numbers"
         return replace(self.outcome(status), failure=failure, infeasible=infeasible)
+
+    def iterate(self, status: Assessment) -> Assessment:
+        length = self._advance(status)
+        status, self.run.linear_iterations = self.assess(self.point), self.step.solver.iterations
+        self.run.record(status.optimality, length, "interior point", lambda: self.outcome(status))
+        return status
 
     def outcome(self, status: Assessment) -> Outcome:
         control, point = self.control, self.point
@@ -102,7 +109,9 @@ class InteriorPoint:
                 result.variation_cost = total(self.comm, abs(term.values(controls)[:, 0]) * term.cost)
                 result.jump_threshold = 10 * np.sqrt(status.complementarity) * largest(self.comm, abs(controls))
             if term.name == "control.l1":
-                controls[(abs(controls) < 1e2 * self.run.tolerance * scale) & (control.lower <= 0) & (control.upper >= 0)] = 0
+                controls[
+                    (abs(controls) < 1e2 * self.run.tolerance * scale) & (control.lower <= 0) & (control.upper >= 0)
+                ] = 0
         return result
 
     def active(self, term: Term, barrier: Barrier, scale: float) -> Array:
@@ -127,13 +136,17 @@ class InteriorPoint:
             errors.append(relative(error, sizes[variable] + system.norm(force) + floors[variable]))
         state_error = system.norm(gradient["adjoint"] / self.lengths)
         state_error = relative(state_error, sizes["adjoint"] + model.rounding(point.state) / self.run.tolerance)
-        objective = system.value(point.state, point.control) + control.l2 / 2 * control.norms(control.at(point.control))[0]
+        objective = (
+            system.value(point.state, point.control) + control.l2 / 2 * control.norms(control.at(point.control))[0]
+        )
         violation = gap = 0.0
         for (term, barrier), scale in zip(self.pairs, self.scales, strict=True):
             values = self.values(term, point)
             if isinstance(barrier, Cone):
                 violation = max(violation, largest(comm, barrier.violation(values)) / scale)
-                gap += total(comm, abs(np.einsum("ni,ni->n", barrier.multiplier, barrier.limit - values - barrier.slack)))
+                gap += total(
+                    comm, abs(np.einsum("ni,ni->n", barrier.multiplier, barrier.limit - values - barrier.slack))
+                )
             else:
                 objective += total(comm, abs(values[:, 0]) * term.cost)
         own_gap = self._gap()
@@ -151,7 +164,11 @@ class InteriorPoint:
         transported = model.jacobian.apply(point.adjoint, transpose=True) * free
         state = model.state_gradient + model.state_curvature(change) - transported
         residual = model.residual + model.jacobian.apply(change) - load + model.load(model.controls)
-        parts = model.control_gradient, model.load_transpose(point.adjoint), self.control.l2 * self.control.gram(point.control)
+        parts = (
+            model.control_gradient,
+            model.load_transpose(point.adjoint),
+            self.control.l2 * self.control.gram(point.control),
+        )
         gradient = {"state": state * free, "adjoint": -residual * free, "control": parts[0] + parts[1] + parts[2]}
         sizes = {
             "state": system.norm(transported) + 1e-2 * system.norm(tracking),
@@ -167,7 +184,9 @@ class InteriorPoint:
         result = {"state": np.zeros(self.point.state.shape), "control": np.zeros(self.point.control.shape)}
         for term, force in zip(self.terms, forces, strict=True):
             if force is not None:
-                result[term.variable] += term.operator.apply(force.ravel(), transpose=True).reshape(result[term.variable].shape)
+                result[term.variable] += term.operator.apply(force.ravel(), transpose=True).reshape(
+                    result[term.variable].shape
+                )
         return result
 
     def _gap(self, length: float = 0.0) -> float:
@@ -179,13 +198,17 @@ class InteriorPoint:
         controls = np.clip(control.zeros(), control.lower, control.upper)
         point = origin = Unknowns(np.array(model.states), np.zeros(model.states.shape), controls)
         if guess is not None and guess.controls is not None:
-            point = Unknowns(guess.states, guess.adjoints, np.where(control.lower < control.upper, guess.controls, controls))
+            point = Unknowns(
+                guess.states, guess.adjoints, np.where(control.lower < control.upper, guess.controls, controls)
+            )
         elif self.terms:
             gradient, _ = self._gradient(point)
             l2 = control.l2 or 1e-3 * self._typical_curvature()
             self.step.linearize(self.model)
             self.step.factorize(l2, [])
-            point = point.moved(1.0, self.step.solve([-gradient[name].ravel() for name in ("state", "adjoint", "control")]))
+            point = point.moved(
+                1.0, self.step.solve([-gradient[name].ravel() for name in ("state", "adjoint", "control")])
+            )
         if not system.equation.linear:
             point = self._on_equation(point, origin)
         self.point = point
@@ -228,7 +251,9 @@ class InteriorPoint:
                 error = max(status.equation_error, status.dual_error)
                 target = max(target, 0.2 * min(status.gap, error * abs(status.objective)))
             changes = self._direction(status, stiffnesses, target, corrected=True)
-        length = min(1.0, max(0.99, 1 - status.optimality) * min(self._longest_step(), 1e3), 0.9999 * self._longest_step())
+        length = min(
+            1.0, max(0.99, 1 - status.optimality) * min(self._longest_step(), 1e3), 0.9999 * self._longest_step()
+        )
         if not self.system.equation.linear:
             length = self._damped(length, changes)
         self.point = self.point.moved(length, changes)
@@ -238,7 +263,9 @@ class InteriorPoint:
 
     def _factorize(self, stiffnesses: Sequence[Array]) -> None:
         """Where the exact Hessian is not convex, fall back on Gauss-Newton, and then raise the cost until it is."""
-        condensed = [(term, stiffness) for term, stiffness in zip(self.terms, stiffnesses, strict=True) if not term.dense]
+        condensed = [
+            (term, stiffness) for term, stiffness in zip(self.terms, stiffnesses, strict=True) if not term.dense
+        ]
         borders = [
             Border(term, 1 / stiffness.ravel(), np.zeros(len(stiffness), dtype=bool))
             for term, stiffness in zip(self.terms, stiffnesses, strict=True)
@@ -255,9 +282,16 @@ class InteriorPoint:
             extra = 10 * extra or (0.1 * self._typical_curvature() if attempt else 0.0)
         raise ConvergenceError("the objective stays concave however much the step is regularised")
 
-    def _direction(self, status: Assessment, stiffnesses: Sequence[Array], target: float, corrected: bool) -> list[Array]:
+    def _direction(
+        self, status: Assessment, stiffnesses: Sequence[Array], target: float, corrected: bool
+    ) -> list[Array]:
         forces = [barrier.aim(target, corrected) for barrier in self.barriers]
-        pushed = self._pushed([barrier.force() if term.dense else force for (term, barrier), force in zip(self.pairs, forces, strict=True)])
+        pushed = self._pushed(
+            [
+                barrier.force() if term.dense else force
+                for (term, barrier), force in zip(self.pairs, forces, strict=True)
+            ]
+        )
         loads = [-(status.gradient[name] + pushed.get(name, 0.0)).ravel() for name in ("state", "adjoint", "control")]
         for (term, barrier), force, stiffness in zip(self.pairs, forces, stiffnesses, strict=True):
             if term.dense:
@@ -279,14 +313,19 @@ class InteriorPoint:
         size += system.norm(model.jacobian.apply(self.point.state) * system.equation.free)
         for _ in range(30):
             trial = self.point.moved(length, changes)
-            if system.norm(system.equation.residual(trial.state, trial.control)) <= size + system.norm(model.load(trial.control)) / 2:
+            if (
+                system.norm(system.equation.residual(trial.state, trial.control))
+                <= size + system.norm(model.load(trial.control)) / 2
+            ):
                 return length
             length /= 2
         raise ConvergenceError("no step keeps the state equation's residual bounded")
 
     def _diverges(self, status: Assessment, first: Assessment, factor: float = 1e8) -> bool:
         """By weak duality the multipliers bound the optimal objective from below. Without feasible points, that bound explodes."""
-        bound = status.objective + self.system.assembler.inner(self.point.adjoint, status.gradient["adjoint"] / self.lengths)
+        bound = status.objective + self.system.assembler.inner(
+            self.point.adjoint, status.gradient["adjoint"] / self.lengths
+        )
         for term, barrier in self.pairs:
             if isinstance(barrier, Cone):
                 bound += total(self.comm, np.vdot(barrier.multiplier, self.values(term, self.point) - barrier.limit))
@@ -295,9 +334,17 @@ class InteriorPoint:
 
     def _culprits(self) -> str:
         """The constraints whose multipliers carry the proof of infeasibility."""
-        cones = [(term, barrier, scale) for (term, barrier), scale in zip(self.pairs, self.scales, strict=True) if term.cost is None]
+        cones = [
+            (term, barrier, scale)
+            for (term, barrier), scale in zip(self.pairs, self.scales, strict=True)
+            if term.cost is None
+        ]
         loads = {term.name: scale * total(self.comm, barrier.multiplier[:, 0]) for term, barrier, scale in cones}
         names = [name for name, load in loads.items() if load > 1e-4 * max(loads.values())]
         return " together with ".join(name if "." in name else f"constraints.{name}" for name in names)
 
-import os; START = float(os.environ.get("START", 0.3)); GAP = float(os.environ.get("GAP", 1))
+
+import os
+
+START = float(os.environ.get("START", 0.3))
+GAP = float(os.environ.get("GAP", 1))

@@ -15,9 +15,9 @@ from fecontrol.controls.nodal import NodalControl
 from fecontrol.fem import spaces
 from fecontrol.fem.fields import Field
 from fecontrol.linalg.line import Line
-from fecontrol.optimization.model import Model, relative
+from fecontrol.optimization.model import ROUNDING, Model, relative
 from fecontrol.optimization.run import Guess, Outcome, Run
-from fecontrol.parallel import Array, largest
+from fecontrol.parallel import Array, largest, total
 
 
 class JumpMethod:
@@ -35,23 +35,25 @@ class JumpMethod:
         self.hessian = self._hessian_row(0, self.line.count, self.starts)[None]
 
     def solve(self, guess: Guess | None) -> Outcome:
-        run, tv = self.run, self.control.tv
+        run = self.run
         if guess is not None and guess.controls is not None:
             self._adopt(self.line.arrange(guess.controls[0]))
         self._evaluate()
-        # Rounding in Phi grows with the data, however small tv is.
-        self._scale, best, stalled = tv + 1e-5 * largest(run.comm, abs(self.phi)), np.inf, 0
-        while (optimality := self._optimality()) > run.tolerance and not run.exhausted and stalled < 5:
+        self._data_size, best, stalled = total(run.comm, abs(self.gradient)), np.inf, 0
+        while (residual := self._residual()) > run.tolerance * self.control.tv and not run.exhausted and stalled < 3:
             before = self.starts
             if run.history:
                 self._split(*self._candidates())
             self._minimize()
             self._evaluate()
-            stalled = stalled + 1 if np.array_equal(before, self.starts) and optimality > best / 2 else 0
-            best = min(best, optimality)
-            run.record(self._optimality(), 1.0, f"{len(self.signs)} jumps", self._outcome)
+            # The bound on rounding is pessimistic, so go on below it for as long as that gains anything.
+            optimality = self._optimality()
+            settled = optimality <= run.tolerance or np.array_equal(before, self.starts)
+            best = min(best, residual)
+            stalled = stalled + 1 if settled and self._residual() > best / 2 else 0
+            run.record(optimality, 1.0, f"{len(self.signs)} jumps", self._outcome)
         outcome = self._outcome()
-        outcome.failure = None if optimality <= run.tolerance else run.limit_message(optimality)
+        outcome.failure = None if outcome.optimality <= run.tolerance else run.limit_message(outcome.optimality)
         return outcome
 
     def _controls(self, starts: Array, levels: Array) -> Array:
@@ -65,50 +67,62 @@ class JumpMethod:
         self.states = self.states + model.jacobian.solve(load - model.jacobian.apply(self.states - model.states))
         force = model.state_gradient + model.state_curvature(self.states - model.states)
         self.adjoints = self.adjoints + model.jacobian.solve(force - model.jacobian.apply(self.adjoints, True), True)
-        self.gradient = self.line.arrange((model.load_transpose(self.adjoints) + control.l2 * control.gram(self.controls))[0])
+        self.gradient = self.line.arrange(
+            (model.load_transpose(self.adjoints) + control.l2 * control.gram(self.controls))[0]
+        )
         self.phi = self.line.running_sum(self.gradient)  # at the right end of each cell
 
-    def _optimality(self) -> float:
+    def _residual(self) -> float:
+        """The largest violation of the conditions on Phi."""
         ends = np.cumsum(self.line.segment_sums(self.starts, self.gradient))
         mismatch = np.max(abs(ends - self.control.tv * np.append(self.signs, 0)))
-        return relative(np.max([mismatch, largest(self.run.comm, abs(self.phi)) - self.control.tv]), self._scale)
+        return largest(self.run.comm, np.append(abs(self.phi) - self.control.tv, mismatch))
+
+    def _optimality(self) -> float:
+        """Relative to tv, which is raised so that rounding in Phi meets the tolerance."""
+        rounding = ROUNDING * (self._data_size + np.sum(abs(self.hessian) @ abs(self.levels)))
+        return relative(self._residual(), self.control.tv + self.run.comm.bcast(rounding) / self.run.tolerance)
 
     def _candidates(self) -> tuple[Array, Array]:
-        """For each plateau, a cell at which |Phi| exceeds tv, and the sign of Phi there."""
-        line, edges = self.line, self.line.edges(self.starts)
+        """A new jump for each stretch of a plateau on which |Phi| exceeds tv, and the sign of Phi there."""
+        line, comm = self.line, self.line.comm
+        excess = abs(self.phi) - self.control.tv * (1 + self.run.tolerance / 4)
         lasts = np.append(self.starts[1:], line.count) - 1 - line.first
+        excess[lasts[(lasts >= 0) & (lasts < line.size)]] = 0
+        places = np.flatnonzero(excess > 0)
+        fresh = (np.diff(places, prepend=-2) > 1) | (np.diff(self.phi[places] > 0, prepend=False))
+        stretch = np.cumsum(fresh) - 1
         # Two jumps of one sign stand in for one at their centre of mass. Phi peaks halfway, which would only bisect.
-        heights = abs(np.diff(self.levels, prepend=self.levels[0], append=self.levels[-1]))
-        share = heights[1:] / np.maximum(heights[1:] + heights[:-1], 1e-300)
-        centres = np.rint(self.starts + share * np.diff(self.starts, append=line.count)).astype(int) - 1 - line.first
-        paired = np.concatenate([[False], self.signs[1:] == self.signs[:-1], [False]])
-        found = np.zeros((len(self.starts), 3))
-        excess = abs(self.phi) - self.control.tv - self.run.tolerance * self._scale / 4
-        for plateau, (low, high) in enumerate(zip(edges[:-1], np.minimum(edges[1:], lasts), strict=True)):
-            if low < high and excess[place := low + np.argmax(excess[low:high])] > 0:
-                found[plateau] = excess[place], line.first + place + 1, np.sign(self.phi[place])
-                place = centres[plateau]
-                if paired[plateau] and low <= place < high and excess[place] > 0:
-                    found[plateau] = np.inf, line.first + place + 1, np.sign(self.phi[place])
-        offers = np.array(line.comm.allgather(found))
-        best = offers[np.argmax(offers[:, :, 0], axis=0), np.arange(len(found))]
-        return best[best[:, 0] > 0, 1].astype(int), best[best[:, 0] > 0, 2]
+        heights, pairs = abs(np.diff(self.levels)), np.flatnonzero(self.signs[1:] == self.signs[:-1])
+        share = heights[pairs + 1] / (heights[pairs] + heights[pairs + 1])
+        centres = np.rint(self.starts[pairs + 1] + share * np.diff(self.starts)[pairs + 1]).astype(int) - 1 - line.first
+        merit = np.where(np.isin(places, centres), np.inf, excess[places])
+        peaks = np.flatnonzero(merit == np.maximum.reduceat(merit, np.flatnonzero(fresh))[stretch])
+        peaks = peaks[np.diff(stretch[peaks], prepend=-1) > 0]
+        # The number of jumps may about double in an iteration.
+        room = len(self.starts) + 8
+        peaks = peaks[np.argsort(-merit[peaks])[:room]]
+        offers = np.hstack(
+            comm.allgather([merit[peaks], line.first + places[peaks] + 1, np.sign(self.phi[places[peaks]])])
+        )
+        _, starts, signs = offers[:, np.argsort(-offers[0])[:room]]
+        return starts.astype(int), signs
 
     def _split(self, places: Array, signs: Array) -> None:
-        """Cut plateaus, each at most once. Only the shorter piece needs solves; the longer is the remainder."""
-        old, count = self.starts, len(self.starts)
-        order = np.argsort(np.concatenate([old, places]))
-        self.starts, self.signs = np.concatenate([old, places])[order], np.concatenate([[0], self.signs, signs])[order][1:]
+        """Cut plateaus. The longest piece of each needs no solves: its Hessian is the remainder."""
+        old, order = self.starts, np.argsort(np.concatenate([self.starts, places]))
+        self.starts, self.signs = (
+            np.concatenate([old, places])[order],
+            np.concatenate([[0], self.signs, signs])[order][1:],
+        )
         parents, ends = np.searchsorted(old, self.starts, side="right") - 1, np.append(self.starts[1:], self.line.count)
-        right, widths = np.searchsorted(self.starts, places), ends - self.starts
-        short = np.where(widths[right] < widths[right - 1], right, right - 1)
-        long = np.setdiff1d(np.arange(len(self.starts)), short)
+        long = np.lexsort([self.starts - ends, parents])[np.searchsorted(parents, np.arange(len(old)))]
+        short = np.setdiff1d(np.arange(len(self.starts)), long)
         hessian = np.empty((len(self.starts),) * 2)
         for piece in short:
             hessian[piece] = self._hessian_row(self.starts[piece], ends[piece], self.starts)
         hessian[np.ix_(long, short)] = hessian[np.ix_(short, long)].T
-        cut = np.zeros((len(short), count))
-        cut[np.arange(len(short)), parents[short]] = 1
+        cut = np.eye(len(old))[parents[short]]
         mixed = cut.T @ hessian[np.ix_(short, long)]
         hessian[np.ix_(long, long)] = self.hessian - mixed - mixed.T - cut.T @ hessian[np.ix_(short, short)] @ cut
         self.hessian, self.levels = (hessian + hessian.T) / 2, self.levels[parents]
@@ -148,7 +162,10 @@ class JumpMethod:
             widths = np.diff(self.starts, append=line.count)
             self.levels = line.segment_sums(self.starts, values) / widths
             self.signs = np.sign(np.diff(self.levels))
-            rows = [self._hessian_row(start, start + width, self.starts) for start, width in zip(self.starts, widths, strict=True)]
+            rows = [
+                self._hessian_row(start, start + width, self.starts)
+                for start, width in zip(self.starts, widths, strict=True)
+            ]
             self.hessian = (np.array(rows) + np.transpose(rows)) / 2
 
     def _outcome(self) -> Outcome:
@@ -161,7 +178,9 @@ class JumpMethod:
         function.x.scatter_reverse(dolfinx.la.InsertMode.add)
         phi = Field(control.assembler, function, {function: spaces.owned(function).copy()[None]}, control.part, 1)
         point, cost = control.at(self.controls), control.tv * float(abs(np.diff(self.levels)).sum())
-        return Outcome(self.states, self.adjoints, point, self._optimality(), multipliers={"tv": phi}, variation_cost=cost)
+        return Outcome(
+            self.states, self.adjoints, point, self._optimality(), multipliers={"tv": phi}, variation_cost=cost
+        )
 
 
 def _cholesky(hessian: Array) -> Array:

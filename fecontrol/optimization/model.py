@@ -52,7 +52,9 @@ class System:
             if curvature == "exact" and not self.equation.linear:
                 lagrangian = forms.add([lagrangian, forms.action(-self.equation.form.residual, self.adjoint)])
             pairs = (state, state), (state, control), (control, control)
-            self._second_derivatives[curvature] = [forms.derivative(forms.derivative(lagrangian, a), b) for a, b in pairs]
+            self._second_derivatives[curvature] = [
+                forms.derivative(forms.derivative(lagrangian, a), b) for a, b in pairs
+            ]
         return self._second_derivatives[curvature]
 
     @cached_property
@@ -77,14 +79,16 @@ class Residuals:
 class Model:
     """First and second derivatives at the base point (`states`, `controls`, `adjoints`)."""
 
-    def __init__(
-        self, system: System, states: Array, controls: Array, adjoints: Array | None = None
-    ) -> None:
+    def __init__(self, system: System, states: Array, controls: Array, adjoints: Array | None = None) -> None:
         self.system, self.states, self.controls = system, states, controls
         equation, objective = system.equation, system.objective
         self._values = equation.values(states, controls)
         self.jacobian = equation.jacobian(states, controls)
-        self.coupling = system.constant_coupling if equation.linear else system.assembler.operators(equation.coupling_form, self._values)
+        self.coupling = (
+            system.constant_coupling
+            if equation.linear
+            else system.assembler.operators(equation.coupling_form, self._values)
+        )
         self.state_gradient = objective.gradient(equation.function, equation.size, self._values)
         self.control_gradient = objective.gradient(equation.control, system.control.size, self._values)
         self._adjoints = adjoints
@@ -138,10 +142,10 @@ class Model:
         result = 0.0 if state_control is None else state_control.apply(states, transpose=True)
         return result if control_control is None or controls is None else result + control_control.apply(controls)
 
-    def respond(self, controls: Array) -> tuple[Array, Array, Array]:
+    def respond(self, controls: Array, accuracy: float = 0.0) -> tuple[Array, Array, Array]:
         """The changes of state, adjoint and gradient for a change of control. The last is the reduced Hessian's action."""
-        states = self.jacobian.solve(self.load(controls))
-        adjoints = self.jacobian.solve(self.state_curvature(states, controls), transpose=True)
+        states = self.jacobian.solve(self.load(controls), accuracy=accuracy)
+        adjoints = self.jacobian.solve(self.state_curvature(states, controls), True, accuracy)
         return states, adjoints, self.load_transpose(adjoints) + self.control_curvature(states, controls)
 
     def gradient(self, states: Array, controls: Array, adjoints: Array) -> Array:
@@ -157,7 +161,11 @@ class Model:
         The scales grow so that an error at the level of rounding meets the `tolerance`.
         """
         system, controls, free = self.system, point.coefficients, self.system.equation.free
-        load, response, transported = self.load(controls), self.jacobian.apply(states), self.jacobian.apply(adjoints, True)
+        load, response, transported = (
+            self.load(controls),
+            self.jacobian.apply(states),
+            self.jacobian.apply(adjoints, True),
+        )
         state, adjoint = np.array(self.residual), self.state_gradient - transported
         state_scale = system.norm(load) + 1e-4 * system.norm(response * free)
         adjoint_scale = system.norm(transported * free) + 1e-2 * system.norm(self.state_curvature(states) * free)

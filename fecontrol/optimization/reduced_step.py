@@ -19,6 +19,7 @@ from fecontrol.optimization.run import Run
 from fecontrol.parallel import Array
 
 _REASONS = PETSc.KSP.ConvergedReason
+_MARGIN = 0.01
 
 
 @dataclass
@@ -29,6 +30,8 @@ class Step:
     adjoints: Array
     controls: Array
     negative_curvature: bool = False
+    truncated: Array | None = None
+    """The preimage that CG had reached before it met negative curvature."""
     stiffness: float = 0.0
     """The Rayleigh quotient of H / l2 in the first direction, which is close to the largest one."""
 
@@ -36,16 +39,21 @@ class Step:
 class ReducedStep:
     """Sums the changes of state and adjoint as CG goes, so that they need no solve of their own."""
 
-    def __init__(self, model: Model, point: Projected, derivative: Derivative, forcing: float, stiffness_limit: float) -> None:
+    def __init__(
+        self, model: Model, point: Projected, derivative: Derivative, forcing: float, stiffness_limit: float
+    ) -> None:
         self._model, self._point, self._derivative = model, point, derivative
         self._forcing, self._stiffness_limit = forcing, stiffness_limit
         self._assembler, self._l2 = model.system.assembler, model.system.control.l2
+        self._curvature = np.inf
         self._lengths = self._assembler.clock.lengths[:, None]
 
     def solve(self, states: Array, adjoints: Array, residuals: Residuals, run: Run) -> Step:
         model, point = self._model, self._point
-        change = -model.jacobian.solve(residuals.state)
-        adjoints = adjoints + model.jacobian.solve(residuals.adjoint + model.state_curvature(change), transpose=True)
+        # Multigrid need be no more accurate than what its result adds to.
+        accuracy = _MARGIN * self._forcing / residuals.optimality
+        change = -model.jacobian.solve(residuals.state, accuracy=accuracy)
+        adjoints = adjoints + model.jacobian.solve(residuals.adjoint + model.state_curvature(change), True, accuracy)
         self._step = step = Step(states + change, adjoints, np.array(point.coefficients))
         load = self._paired(-self._l2 * point.preimage - model.gradient(step.states, step.controls, adjoints))
         self._first_moments, self._preimage_change = abs(load[0]), np.zeros(load[0].shape)
@@ -53,10 +61,15 @@ class ReducedStep:
         defaults = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 0.0, "ksp_max_it": 1000}
         with krylov.krylov(self._apply, self._swap, load, "reduced", defaults, self._assembler.comm) as ksp:
             if ksp.getType() != "cg" or ksp.pc.getType() != "python" or ksp.getNormType() != PETSc.KSP.NormType.NATURAL:
-                raise InputError("the method, preconditioner and norm under 'fecontrol_reduced_' are fixed; see 'fecontrol_kkt_'")
+                raise InputError(
+                    "the method, preconditioner and norm under 'fecontrol_reduced_' are fixed; see 'fecontrol_kkt_'"
+                )
             ksp.setConvergenceTest(self._advance)
             krylov.solve(ksp, load)
             run.linear_iterations += ksp.getIterationNumber()
+        step.negative_curvature = not self._curvature > 0
+        if step.negative_curvature and self._model.system.norm(self._preimage_change):
+            step.truncated = point.preimage + self._preimage_change
         return step
 
     def _paired(self, vector: Array) -> Array:
@@ -69,7 +82,7 @@ class ReducedStep:
 
     def _apply(self, direction: Array) -> Array:
         preimage, controls = direction[0].copy(), direction[1] / self._lengths
-        states, adjoints, gradient = self._model.respond(controls)
+        states, adjoints, gradient = self._model.respond(controls, self._accuracy)
         image = self._l2 * preimage + gradient
         self._direction = states, adjoints, controls, preimage
         self._curvature = self._assembler.inner(controls, image)
@@ -82,7 +95,6 @@ class ReducedStep:
         if not iteration:
             self._first_square = square
         elif not self._curvature > 0:
-            step.negative_curvature = True
             return _REASONS.CONVERGED_NEG_CURVE
         else:
             sums = step.states, step.adjoints, step.controls, self._preimage_change
@@ -90,6 +102,8 @@ class ReducedStep:
                 total += self._square / self._curvature * direction
         self._square = square
         size = self._size + abs(self._assembler.inner(step.controls - self._point.coefficients, self._preimage_change))
-        if square <= max((self._forcing * self._l2) ** 2 * size, ksp.rtol**2 * self._first_square, self._noise):
+        target = (self._forcing * self._l2) ** 2 * size
+        self._accuracy = _MARGIN * max(self._forcing, np.sqrt(target / square) if square else 0.0)
+        if square <= max(target, ksp.rtol**2 * self._first_square, self._noise):
             return _REASONS.CONVERGED_RTOL
         return _REASONS.CONVERGED_ITS if step.stiffness > self._stiffness_limit else _REASONS.ITERATING

@@ -66,7 +66,13 @@ class Run:
         krylov = self.linear_iterations - sum(row["linear_iterations"] for row in self.history)
         if not self.history:
             self.say("iteration  optimality      step  Krylov   seconds  method")
-        row = {"optimality": optimality, "step": step, "linear_iterations": krylov, "seconds": self.seconds, "method": method}
+        row = {
+            "optimality": optimality,
+            "step": step,
+            "linear_iterations": krylov,
+            "seconds": self.seconds,
+            "method": method,
+        }
         self.history.append({"iteration": len(self.history) + 1, **row})
         self.say(f"{len(self.history):9d}  {optimality:10.2e}  {step:8.2g}  {krylov:6d}  {self.seconds:8.2f}  {method}")
         if iterate is not None:

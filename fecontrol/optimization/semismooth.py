@@ -75,10 +75,14 @@ class SemismoothNewton:
             if step.stiffness <= self._limit:
                 return step
             self._block = BlockStep(self.model)
-        return self._block.solve(iterate.states, iterate.adjoints, iterate.point, derivative, residuals, forcing, self.run)
+        return self._block.solve(
+            iterate.states, iterate.adjoints, iterate.point, derivative, residuals, forcing, self.run
+        )
 
     def _line_search(self, old: Iterate, step: Step) -> tuple[Iterate, float]:
         """The next iterate and the step length, which is negative if the full step was taken without descent."""
+        if step.truncated is not None:
+            return Iterate(step.states, step.adjoints, self.control.project(step.truncated), step.controls), 1.0
         if old.controls is None or self.control.affine or step.negative_curvature:
             return self._iterate(step.states, step.adjoints, step.controls), 1.0
         full, start = self._iterate(step.states, step.adjoints, step.controls), old.controls
@@ -101,7 +105,9 @@ class SemismoothNewton:
             value = slope(length)
             if abs(value) <= -0.05 * first:
                 break
-            (low, low_slope), (high, high_slope) = ((length, value), (high, high_slope)) if value < 0 else ((low, low_slope), (length, value))
+            (low, low_slope), (high, high_slope) = (
+                ((length, value), (high, high_slope)) if value < 0 else ((low, low_slope), (length, value))
+            )
         ends = (old.states, step.states), (old.adjoints, step.adjoints), (start, step.controls)
         return self._iterate(*(before + length * (after - before) for before, after in ends)), float(length)
 

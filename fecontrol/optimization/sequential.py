@@ -31,7 +31,9 @@ def minimize(system: System, origin: Model, guess: Guess | None, run: Run) -> Ou
     """`origin` is the model at the starting state."""
     control = system.control
     if guess is None:
-        start = Iterate(origin.states, system.assembler.steady(np.zeros(system.equation.size)), control.project(control.zeros()))
+        start = Iterate(
+            origin.states, system.assembler.steady(np.zeros(system.equation.size)), control.project(control.zeros())
+        )
     else:
         start = Iterate(guess.states, guess.adjoints, _guessed_point(system, origin, guess))
     if system.convex_quadratic:
@@ -46,7 +48,11 @@ def minimize(system: System, origin: Model, guess: Guess | None, run: Run) -> Ou
 
 def _guessed_point(system: System, origin: Model, guess: Guess) -> Projected:
     control = system.control
-    if isinstance(control, NodalControl) and guess.controls is not None and not (system.convex_quadratic and guess.from_solution):
+    if (
+        isinstance(control, NodalControl)
+        and guess.controls is not None
+        and not (system.convex_quadratic and guess.from_solution)
+    ):
         return control.project(control.at(guess.controls).preimage)
     return control.project(-origin.load_transpose(guess.adjoints) / control.l2)
 
@@ -64,7 +70,9 @@ def _descend(system: System, current: Feasible, run: Run) -> Outcome:
         if run.history:
             run.observe(lambda: outcome)  # noqa: B023
         steps = len(run.history)
-        candidate, decrease = _direction(model, current, max(run.tolerance / 2, min(0.1, optimality) * optimality / 10), run)
+        candidate, decrease = _direction(
+            model, current, max(run.tolerance / 2, min(0.1, optimality) * optimality / 10), run
+        )
         # The model's solution is accurate where a fresh state and adjoint would carry rounding, magnified by 1 / l2.
         if candidate.optimality <= run.tolerance:
             there = Model(system, candidate.states, candidate.point.coefficients, candidate.adjoints)
@@ -76,7 +84,9 @@ def _descend(system: System, current: Feasible, run: Run) -> Outcome:
             run.record(optimality, length, "projection")
         run.say(f"{'':9}  objective {following.value + following.cost:.12g} after a step of length {length:.2g}")
         if not length:
-            return replace(outcome, failure=f"no step lowers the objective; the optimality residual is {optimality:.2e}")
+            return replace(
+                outcome, failure=f"no step lowers the objective; the optimality residual is {optimality:.2e}"
+            )
         current, damped = following, length < 1
 
 
@@ -114,7 +124,11 @@ def _line_search(system: System, current: Feasible, candidate: Outcome, slope: f
         def between(before: Array, after: Array, share: float = length) -> Array:
             return after if share == 1 else before + share * (after - before)
 
-        point = Projected(between(start.preimage, end.preimage), between(start.shift, end.shift), between(start.coefficients, end.coefficients))
+        point = Projected(
+            between(start.preimage, end.preimage),
+            between(start.shift, end.shift),
+            between(start.coefficients, end.coefficients),
+        )
         trial_cost = current.cost + length * (cost - current.cost)
         if length < 1 and isinstance(system.control, NodalControl):
             point, trial_cost = system.control.at(point.coefficients), system.control.cost(point)

@@ -20,7 +20,13 @@ type Norms = dict[str, dict[str, float]]
 
 
 def error_norms(
-    solution: Solution, *, state: Data = None, flux: Data = None, adjoint: Data = None, adjoint_flux: Data = None, control: Data = None
+    solution: Solution,
+    *,
+    state: Data = None,
+    flux: Data = None,
+    adjoint: Data = None,
+    adjoint_flux: Data = None,
+    control: Data = None,
 ) -> Norms:
     """For each field given, the L1, L2 and Linf errors, and the H1, H2 or Hdiv errors where its space has them."""
     given = {"state": state, "flux": flux, "adjoint": adjoint, "adjoint_flux": adjoint_flux, "control": control}
@@ -31,7 +37,9 @@ def error_norms(
         if name not in solution._fields:
             raise InputError(f"exact.{name}: this problem has no such field")
         computed = solution._fields[name]
-        exact = field(value, computed.assembler.mesh, f"exact.{name}", computed.degree + 3, computed.expression.ufl_shape)
+        exact = field(
+            value, computed.assembler.mesh, f"exact.{name}", computed.degree + 3, computed.expression.ufl_shape
+        )
         errors[name] = _difference(computed, exact)
         if name == "control":
             errors |= _rebuilt_controls(solution, exact)
@@ -56,7 +64,9 @@ def _rebuilt_controls(solution: Solution, exact: Expression) -> dict[str, Field]
         control, computed = solution._control, solution._fields["control"]
         assert isinstance(control, NodalControl)
         means = dolfinx.fem.Function(control.space)
-        errors["projected_control"] = replace(_difference(computed, means), values={**computed.values, means: control.averages.of(exact)})
+        errors["projected_control"] = replace(
+            _difference(computed, means), values={**computed.values, means: control.averages.of(exact)}
+        )
     if "postprocessed_control" in solution._fields:
         errors["postprocessed_control"] = _difference(solution._fields["postprocessed_control"], exact)
     return errors
@@ -86,7 +96,9 @@ def _integrands(error: Field) -> dict[str, Expression]:
     value = error.expression
     result = {"L1": ufl.sqrt(square(value)) if value.ufl_shape else abs(value), "L2": square(value)}
     for norm in error.norms:
-        derivative = ufl.div(value) if norm == "Hdiv" else ufl.grad(value) if norm == "H1" else ufl.grad(ufl.grad(value))
+        derivative = (
+            ufl.div(value) if norm == "Hdiv" else ufl.grad(value) if norm == "H1" else ufl.grad(ufl.grad(value))
+        )
         result[norm] = square(derivative) + (square(value) if norm == "Hdiv" else 0)
     return result
 
@@ -97,10 +109,11 @@ def _maxima(sizes: list[Expression], values: Values, part: Part, assembler: Asse
     points = np.vstack([corners + 1e-9 * (corners.mean(axis=0) - corners), assembler.points(part)])
     kernel, clock = assembler.sampler(ufl.as_vector(sizes), points, mean=False), assembler.clock
     maxima, entities = np.zeros(len(sizes)), part.integration_entities
+    most = int(largest(assembler.comm, len(entities)))
     for step, length in enumerate(clock.lengths):
         for time in [0.0] if clock.times is None else clock.times[step] + length * np.array([1e-9, 0.5, 1 - 1e-9]):
             expression = assembler.load(kernel, values, step, time)
-            for first in range(0, len(entities), 50_000):
+            for first in range(0, most, 50_000):  # as often on every rank, since evaluation is collective
                 samples = expression.eval(assembler.mesh, entities[first : first + 50_000])
-                maxima = np.maximum(maxima, samples.reshape(-1, len(sizes)).T.copy().max(axis=1))
+                maxima = np.maximum(maxima, samples.reshape(-1, len(sizes)).T.copy().max(axis=1, initial=0))
     return [largest(assembler.comm, maximum) for maximum in maxima]

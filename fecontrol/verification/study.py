@@ -38,11 +38,16 @@ class Study:
 
     def table(self, norm: str = "L2") -> str:
         names = self._names(norm)
-        rows = [[self.variable, "unknowns", "iterations", *(word for name in names for word in (f"{name} {norm}", "rate"))]]
+        rows = [
+            [self.variable, "unknowns", "iterations", *(word for name in names for word in (f"{name} {norm}", "rate"))]
+        ]
         for index, level in enumerate(self.levels):
             rows.append([f"{level[self.variable]:.3e}", str(level["unknowns"]), str(level["iterations"])])
             for name in names:
-                rows[-1] += [f"{self.errors(name, norm)[index]:.3e}", f"{self.rates(name, norm)[index - 1]:.2f}" if index else "-"]
+                rows[-1] += [
+                    f"{self.errors(name, norm)[index]:.3e}",
+                    f"{self.rates(name, norm)[index - 1]:.2f}" if index else "-",
+                ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
@@ -75,7 +80,9 @@ class Study:
         return [name for name, norms in self.levels[0]["errors"].items() if norm in norms]
 
 
-def convergence_study(build: Callable[[Any], tuple[Problem, Mapping[str, Any]]], levels: Iterable[Any], **options: Any) -> Study:
+def convergence_study(
+    build: Callable[[Any], tuple[Problem, Mapping[str, Any]]], levels: Iterable[Any], **options: Any
+) -> Study:
     """Solve `build(level)` for each level. It returns the problem and its exact fields; `options` go to `solve`."""
     summaries, comm = [], MPI.COMM_WORLD
     for level in levels:

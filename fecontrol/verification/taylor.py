@@ -49,8 +49,15 @@ def taylor_test(problem: Problem, *, seed: int = 0) -> TaylorTest:
         except ConvergenceError:
             rows.clear()
             continue
-        rows.append((step, abs(change), abs(change - step**2 / 2 * curvature), 1e-11 * (abs(value) + abs(step * slope) + abs(change))))
-        if len(rows) >= 4 and rows[-1][2] < 100 * rows[-1][3]:
+        rows.append(
+            (
+                step,
+                abs(change),
+                abs(change - step**2 / 2 * curvature),
+                1e-11 * (abs(value) + abs(step * slope) + abs(change)),
+            )
+        )
+        if len(rows) >= 4 and rows[-1][1] < 100 * rows[-1][3]:
             break
     if len(rows) < 2:
         raise ConvergenceError("the state equation cannot be solved near the control that the Taylor test chose")

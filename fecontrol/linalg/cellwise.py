@@ -1,0 +1,92 @@
+"""Operators kept as their cells' matrices, which hybridisation needs and a sparse sum would lose.
+
+The cell is the last index of every array here, so that NumPy's inner loops are long.
+"""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from fecontrol.linalg.operators import Operator, SparseOperator, from_entries, from_rows, offset
+from fecontrol.parallel import Array
+
+
+class Cells:
+    """Copies a distributed vector, of which this rank owns `size` entries, to the cells, and sums such copies back.
+
+    `dofs[i, cell]` are global indices. A negative one stands for an entry that is always zero.
+    """
+
+    def __init__(self, dofs: Array, size: int, comm: MPI.Comm) -> None:
+        self.dofs, self.size, self.comm = dofs, size, comm
+        self.width, self.count = dofs.shape
+        self._places = np.subtract(dofs, offset(size, comm), dtype=np.intp, order="C")
+        foreign = (self._places < 0) | (self._places >= size)
+        ghosts, numbers = np.unique(np.append(dofs[foreign], -1), return_inverse=True)
+        self._places[foreign] = size + numbers[:-1]
+        self._ghosts = SparseOperator(
+            from_rows(np.append(0, np.arange(len(ghosts))), ghosts[1:], np.ones(len(ghosts) - 1), size, comm)
+        )
+
+    def gather(self, values: Array, start: int = 0) -> Array:
+        """The copies of each cell's coefficients from `start` on."""
+        ghosts = self._ghosts.apply(values) if self.comm.size > 1 else [0.0]
+        return np.concatenate([values, ghosts]).take(self._places[start:], mode="clip")
+
+    def scatter(self, copies: Array, start: int = 0) -> Array:
+        sums = np.bincount(self._places[start:].ravel(), copies.ravel(), self.size + self._ghosts.shape[0]).astype(
+            float, copy=False
+        )
+        result = sums[: self.size]
+        if self.comm.size > 1:
+            result += self._ghosts.apply(sums[self.size :], transpose=True)
+        return result
+
+
+class CellwiseOperator(Operator):
+    """`blocks[i, j, cell]` covers a cell's last coefficients; the rest of its matrix is zero."""
+
+    def __init__(self, blocks: Array, cells: Cells) -> None:
+        self.blocks, self.cells, self.start = blocks, cells, cells.width - len(blocks)
+        self.comm, self.shape = cells.comm, (cells.size, cells.size)
+
+    @classmethod
+    def trimmed(cls, blocks: Array, cells: Cells) -> "CellwiseOperator":
+        """Without the leading coefficients that no cell uses: a mass matrix of the state ignores the flux."""
+        start = next((i for i in range(cells.width) if blocks[i].any() or blocks[:, i].any()), cells.width - 1)
+        start = cells.comm.allreduce(start, MPI.MIN)
+        return cls(blocks[start:, start:].copy() if start else blocks, cells)
+
+    @property
+    def entries(self) -> Array:
+        return self.blocks
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        dofs = self.cells.dofs[self.start :]
+        return from_entries(np.where(self.blocks != 0, dofs[:, None], -1), dofs, self.blocks, self.shape, self.comm)
+
+    def apply(self, values: Array, transpose: bool = False) -> Array:
+        if values.ndim == 2:
+            rows = [self.apply(row, transpose) for row in values]
+            return rows[0][None] if len(rows) == 1 else np.array(rows)
+        return self.cells.scatter(
+            multiply_blocks(self.blocks, self.cells.gather(values, self.start), transpose), self.start
+        )
+
+    def plus(self, factor: float, other: Operator) -> Operator:
+        if not isinstance(other, CellwiseOperator) or other.start < self.start:
+            return SparseOperator(self.matrix).plus(factor, other)
+        blocks, start = self.blocks.copy(), other.start - self.start
+        blocks[start:, start:] += factor * other.blocks
+        return CellwiseOperator(blocks, self.cells)
+
+    def diagonal(self) -> Array:
+        return self.cells.scatter(np.einsum("iic->ic", self.blocks), self.start)
+
+
+def multiply_blocks(blocks: Array, vectors: Array, transpose: bool) -> Array:
+    return np.einsum("jic,jc->ic" if transpose else "ijc,jc->ic", blocks, vectors)

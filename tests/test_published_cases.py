@@ -1,0 +1,27 @@
+"""The papers' examples against values that were computed without DOLFINx."""
+
+import json
+from functools import reduce
+
+import pytest
+from support import CASES, ROOT, WORLD
+
+import fecontrol as fc
+from fecontrol.io.case import Case
+from fecontrol.io.case_file import read_tables
+
+RUNS = [
+    pytest.param(path.name.split(".")[0], run, id=f"{path.name.split('.')[0]}-{index}")
+    for path in sorted((ROOT / "tests/data/expected").glob("*.json"))
+    for index, run in enumerate(json.loads(path.read_text()))
+]
+
+
+@pytest.mark.parametrize(("name", "run"), RUNS)
+def test_expected_values(name, run):
+    settings = [f"{key}={json.dumps(value)}" for key, value in run["set"].items()]
+    case = Case(read_tables(CASES / f"{name}.toml", settings), WORLD)
+    solution = case.problem.solve()
+    summary = solution.summary() | {"errors": fc.error_norms(solution, **case.exact)}
+    for key, (value, tolerance) in run["expect"].items():
+        assert reduce(dict.get, key.split("."), summary) == pytest.approx(value, rel=tolerance, abs=0), key
