@@ -27,7 +27,7 @@ def conic_optimum(
     flux_norm=None,
     tolerance=1e-10,
     degree=4,
-    timings=None,
+    record=None,
 ):
     """The least objective for a cellwise constant control of -laplace y = u, with P1 or RT0 states and y = 0 on the walls."""
     dimension, lengths = mesh.topology.dim, np.ones(1) if times is None else np.diff(times)
@@ -81,8 +81,8 @@ def conic_optimum(
     scale = rows / square
     problem = cp.Problem(cp.Minimize(scale * cost), conditions)
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=max(tolerance, 1e-9))
-    if timings is not None:
-        timings.update(iterations=problem.solver_stats.num_iters, status=problem.status)
+    if record is not None:
+        record.update(iterations=problem.solver_stats.num_iters, status=problem.status)
     return problem.value / scale + lengths.sum() * square / 2
 
 

@@ -3,6 +3,7 @@
 import argparse
 import logging
 import os
+import signal
 import sys
 import time
 import traceback
@@ -45,6 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     ):
         options = _parser().parse_args(words[:split])
     results, meeting = _take_standard_output() if options.json else sys.stdout, WORLD.Dup()
+    for number in signal.SIGTERM, signal.SIGPIPE:  # PETSc would report these as crashes
+        signal.signal(number, signal.SIG_DFL)
     logging.basicConfig(format="warning: %(message)s")
     try:
         petsc = _set_petsc_options(words[split + 1 :])

@@ -82,6 +82,8 @@ class Discretization:
         else:
             control = choice.nodal_control(self.space, self.settings, self.equation, self.part, self.assembler)
             control.offset = self.form.control_offset
+            for index, shape in enumerate(getattr(control, "shapes", ())):
+                self.form.data[f"control.actuators[{index}]"] = shape, self.part
             residual, running = (
                 form and ufl.replace(form, {self._placeholder: control.expression}) for form in (residual, running)
             )

@@ -30,7 +30,12 @@ def guess_from(start: Any, system: System, origin: Model) -> Guess | None:
             _unknowns(start, names, system) for names in (("flux", "state"), ("adjoint_flux", "adjoint"))
         )
     equation = system.equation
-    return Guess(equation.constrained(states), adjoints * equation.free, _controls(start, system))
+    return Guess(
+        equation.constrained(states),
+        adjoints * equation.free,
+        _controls(start, system),
+        progress=1.0 if start.converged else start.optimality or 1.0,
+    )
 
 
 def _from_control(start: Any, system: System, origin: Model) -> Guess:

@@ -90,7 +90,7 @@ def run(*words, ranks=1, environment=None, **options):
         command(*words, ranks=ranks),
         capture_output=True,
         text=True,
-        timeout=250,
+        timeout=120,
         env=os.environ | (environment or {}),
         **options,
     )

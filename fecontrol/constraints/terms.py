@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from petsc4py import PETSc
 
 from fecontrol.controls.nodal import NodalControl
 from fecontrol.fem.fields import Field
@@ -29,6 +28,8 @@ class Term:
     cost: Array | None = None
     dense: bool = False
     """Its few rows are full, so they border the Newton system instead of being eliminated."""
+    equality: bool = False
+    """The cone is the origin alone. Only for dense rows."""
     field: Callable[[Array], Field] | None = None
     """Turns forces, a row for each point, into a density."""
     marker: Callable[[Array], Field] | None = None
@@ -70,19 +71,33 @@ def control_terms(control: NodalControl) -> list[Term]:
                 cost=control.l1 * measure[movable],
             )
         )
-    for name, sign, bound in (
-        ("integral_lower", -1.0, control.integral_lower),
-        ("integral_upper", 1.0, control.integral_upper),
-    ):
-        if getattr(control.settings, name) is not None:
-            mine = slice(None if comm.rank == 0 else 0)
-            operator = SparseOperator(_integrals(sign * assembler.steady(control.weights), len(lengths[mine]), comm))
+    return terms + _integral_terms(control)
+
+
+def _integral_terms(control: NodalControl) -> list[Term]:
+    """A row for each step, on the first rank. Bounds that coincide leave no interior, and become an equation."""
+    assembler, lower, upper, terms = control.assembler, control.integral_lower, control.integral_upper, []
+    lengths, comm, size = assembler.clock.lengths, assembler.comm, control.size
+    for name, sign, bound, chosen in [
+        ("integral_lower", -1.0, lower, np.isfinite(lower) & (lower < upper)),
+        ("integral_upper", 1.0, upper, np.isfinite(upper) & (lower < upper)),
+        ("integral", 1.0, upper, lower >= upper),
+    ]:
+        if (steps := np.flatnonzero(chosen)).size:
+            mine = steps if comm.rank == 0 else steps[:0]
+            columns = offset(len(lengths) * size, comm) + steps[:, None] * size + np.arange(size)
+            matrix = from_entries(
+                np.arange(len(steps))[:, None], columns, sign * control.weights, (len(mine), len(lengths) * size), comm
+            )
             terms.append(
-                Term(f"control.{name}", "control", operator, lengths[mine], sign * bound[mine, None], dense=True)
+                Term(
+                    f"control.{name}",
+                    "control",
+                    SparseOperator(matrix),
+                    lengths[mine],
+                    sign * bound[mine, None],
+                    dense=True,
+                    equality=name == "integral",
+                )
             )
     return terms
-
-
-def _integrals(weights: Array, rows: int, comm: PETSc.Comm) -> PETSc.Mat:
-    columns = offset(weights.size, comm) + np.arange(weights.size).reshape(weights.shape)
-    return from_entries(np.arange(len(weights))[:, None], columns, weights, (rows, weights.size), comm)

@@ -165,7 +165,7 @@ class LinearControl(NodalControl):
             ahead = current + momentum * (current - previous)
             return self._clip(ahead + (moments - self.gram(ahead)) * self.inverse)
 
-        self._latest = self._fixed_point(advance, self._latest)
+        self._latest = self._fixed_point(advance, self._latest, self.threshold / 10)
         return self._latest
 
     def _weights(self) -> Array:
@@ -189,12 +189,12 @@ class LinearControl(NodalControl):
 
         return self._fixed_point(advance, moments * self.inverse * free)
 
-    def _fixed_point(self, advance: Callable[[Array, Array], Array], current: Array) -> Array:
+    def _fixed_point(self, advance: Callable[[Array, Array], Array], current: Array, floor: float = 0.0) -> Array:
         previous, comm = current, self.assembler.comm
         for _ in range(400):
             for _ in range(6):
                 current, previous = advance(current, previous), current
-            if not largest(comm, abs(current - previous)) > 3e-14 * largest(comm, abs(current)):
+            if not largest(comm, abs(current - previous)) > 3e-14 * (largest(comm, abs(current)) + floor):
                 return current
         raise ConvergenceError("the projection of the linear control does not converge")
 

@@ -17,9 +17,9 @@ from fecontrol.fem.assembly import Assembler, Values, is_steady
 from fecontrol.fem.data import Data, depends, field
 from fecontrol.fem.parts import interior
 from fecontrol.linalg.blocks import Evolution
+from fecontrol.linalg.cellwise import CellwiseOperator
 from fecontrol.linalg.hybridization import Facets, HybridSolver
 from fecontrol.linalg.newton import damped_newton
-from fecontrol.linalg.cellwise import CellwiseOperator
 from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.options import PREFIX, chosen
 from fecontrol.linalg.solvers import ConstrainedSolver, Solver, Structure

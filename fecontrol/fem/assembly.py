@@ -114,6 +114,8 @@ class Assembler:
     def sampler(self, value: Expression, points: Array, *, mean: bool = True) -> Kernel:
         """An expression compiled for `points` of the reference cell or facet."""
         value = self.clock.mean(value) if mean else value
+        if self.entity_maps:  # or a function on a boundary's own mesh would be taken for one on cells
+            value += ufl.SpatialCoordinate(self.mesh)[0] * dolfinx.fem.Constant(self.mesh, np.zeros(value.ufl_shape))
         return self._describe(jit.expression(value, points, self.comm, self.entity_maps), value)
 
     def samples(

@@ -49,9 +49,12 @@ def draw(solution: Solution, path: Path) -> None:
         )
         for index, panels in enumerate(columns):
             for row, panel in enumerate(panels):
-                panel(
-                    figure.add_subplot(height, width, (index // width * len(views) + row) * width + index % width + 1)
-                )
+                if panel is not None:
+                    panel(
+                        figure.add_subplot(
+                            height, width, (index // width * len(views) + row) * width + index % width + 1
+                        )
+                    )
         figure.suptitle(f"objective {solution.objective:.8g}" + ("" if solution.converged else "   NOT CONVERGED"))
         figure.savefig(path, dpi=110)
 
@@ -92,12 +95,12 @@ class Raster:
         return np.where(image > -np.inf, image, np.nan).reshape(self.shape)
 
 
-def _panels(name: str, field: Field, views: list[tuple[Raster, int]], times: Array | None) -> list[Panel]:
+def _panels(name: str, field: Field, views: list[tuple[Raster, int]], times: Array | None) -> list[Panel | None]:
     scalar = field.expression.ufl_shape in ((), (1,))
     label = name.replace("multiplier_", "multiplier of ") if scalar else f"|{name}|"
     titles = {step: label if times is None else f"{label}, t = {times[step + 1]:.3g}" for _, step in views}
     if field.on_boundary:
-        return [_boundary_panel(field, step, title) for step, title in titles.items()]
+        return [_boundary_panel(field, step, titles[step]) if raster is views[0][0] else None for raster, step in views]
     in_step = discontinuous(field)
     # An interpolant overshoots at a kink, where the field itself does not.
     limits = field.extremes() if field.ingredients and scalar else (-np.inf, np.inf)
@@ -121,7 +124,12 @@ def _boundary_panel(field: Field, step: int, title: str) -> Panel:
         if len(shown) == 1:
             axes.plot(places[:, shown[0]], _scalar(values), ".", markersize=3 if len(places) > 10 else 10)
         else:
-            axes.figure.colorbar(axes.scatter(*places[:, shown].T, c=_scalar(values), s=12), shrink=0.8)
+            axes.figure.colorbar(
+                axes.scatter(
+                    *places[:, shown].T, c=_scalar(values), s=np.clip(40_000 / len(places), 6, 200), linewidths=0
+                ),
+                shrink=0.8,
+            )
             axes.set(ylabel="xyz"[shown[1]], aspect="equal")
         axes.set(title=title, xlabel="xyz"[shown[0]])
 

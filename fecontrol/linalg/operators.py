@@ -173,7 +173,9 @@ def block_diagonal(blocks: Array, comm: MPI.Comm) -> PETSc.Mat:
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    comm = matrix.comm.tompi4py()
-    if not anywhere(comm, matrix.getValuesCSR()[2] == 0):
+    """Of a matrix that is symmetric but for rounding. PETSc's orderings loop for ever on a pattern that is not."""
+    if not anywhere(matrix.comm.tompi4py(), matrix.getValuesCSR()[2] == 0):
         return matrix
-    return select_rows(matrix, np.ones(matrix.getLocalSize()[0], dtype=bool)).matrix
+    doubled = matrix.transpose(PETSc.Mat())
+    doubled.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    return select_rows(doubled, np.ones(matrix.getLocalSize()[0], dtype=bool), 0.5).matrix

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from fecontrol.linalg.operators import Transfer, as_vec
 from fecontrol.linalg.options import PREFIX, petsc_options
-from fecontrol.linalg.solvers import LinearSolveError, configure, direct_options, reason_of, with_identity_rows
+from fecontrol.linalg.solvers import LinearSolveError, configure, direct_options, reason_of
 from fecontrol.parallel import Array, anywhere
 
 
@@ -19,14 +19,15 @@ class SaddleSolver:
         self._ksp: PETSc.KSP | None = None
 
     def factorize(self, blocks: Sequence[Sequence[PETSc.Mat | None]], fixed: Sequence[Array]) -> None:
-        """`fixed` marks the unknowns of each block that stay zero."""
+        """`fixed` marks the unknowns of each block that stay zero. The diagonal blocks must store their diagonals."""
         self._free, self._cuts = ~np.concatenate(fixed), np.cumsum([len(mask) for mask in fixed])[:-1]
         comm = next(block.comm for block in blocks[0] if block is not None)
         nest = PETSc.Mat().createNest(blocks, comm=comm)
-        merged = nest.convert("aij", PETSc.Mat())
-        matrix = with_identity_rows(merged, ~self._free)
+        matrix = nest.convert("aij", PETSc.Mat())
         nest.destroy()
-        merged.destroy()
+        free = as_vec(self._free, comm)
+        matrix.diagonalScale(free, free)
+        matrix.setDiagonal(as_vec(~self._free, comm), PETSc.InsertMode.ADD_VALUES)
         self._equilibrate(matrix)
         pattern = matrix.getValuesCSR()[:2]
         if self._ksp is None or anywhere(comm.tompi4py(), not all(map(np.array_equal, pattern, self._pattern))):
@@ -62,9 +63,9 @@ class SaddleSolver:
     def _equilibrate(self, matrix: PETSc.Mat) -> None:
         """Ruiz's scaling: the barrier's entries range over twenty orders of magnitude."""
         self._scale = np.ones(len(self._free))
-        for _ in range(4):
+        for _ in range(3):
             pointers, _, values = matrix.getValuesCSR()
-            rows = np.maximum.reduceat(abs(values), pointers[:-1]) if len(values) else np.ones(0)
+            rows = np.maximum.reduceat(np.abs(values, out=values), pointers[:-1]) if len(values) else np.ones(0)
             factor = as_vec(np.where(rows > 0, rows, 1) ** -0.5, matrix.comm)
             matrix.diagonalScale(factor, factor)
             self._scale *= factor.array
@@ -82,23 +83,26 @@ class SaddleSolver:
         assert self._ksp is not None
         options = direct_options(True, self._dimension) | {
             "ksp_type": "fgmres",  # as iterative refinement
-            "ksp_rtol": 1e-11,
+            "ksp_rtol": 1e-10,
             "ksp_max_it": 6,
             "mat_mumps_icntl_13": 1,  # for the inertia
             "mat_mumps_icntl_14": self._room,
-            **TUNE,
+            "mat_mumps_icntl_7": 2
+            if self._dimension == 1
+            else 5,  # nested dissection repays its cost over the iterations
+            "mat_mumps_icntl_8": 0,  # already scaled
         }
         with petsc_options(options, f"{PREFIX}saddle_"):
             configure(self._ksp)
-        if self._ksp.pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY and self._room < 5000:
-            room = 3 * self._room  # delayed pivots have outgrown MUMPS's estimate
+            self._ksp.pc.setUp()
+        if self._ksp.pc.getFailedReason() and self._room < 2000:
+            # Delayed pivots have outgrown MUMPS's estimate, or one has vanished in rounding.
+            room = 4 * self._room
             self._create(self._matrix.copy())
             self._room = room
-            self._set_up()
+            with petsc_options({"mat_mumps_cntl_4": 1e-14} if room > 400 else {}, f"{PREFIX}saddle_"):
+                self._set_up()
 
 
-import os
-
-TUNE = eval(os.environ.get("TUNE", "{}"))
 _REASONS = PETSc.KSP.ConvergedReason
 _STOPPED_EARLY = _REASONS.DIVERGED_MAX_IT, _REASONS.DIVERGED_BREAKDOWN

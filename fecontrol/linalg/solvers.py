@@ -66,7 +66,7 @@ class SparseSolver:
         direct = (options | wishes)["pc_type"] in _DIRECT
         krylov = "preonly" if direct else "cg" if symmetric and structure.elliptic else "gmres"
         options |= {"ksp_type": krylov} if direct else {"ksp_type": krylov, "ksp_rtol": 1e-11, "ksp_max_it": 2000}
-        if direct and structure.elliptic:
+        if direct and symmetric and structure.elliptic:
             matrix = without_zeros(matrix)  # they would only cause fill
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self.ksp = PETSc.KSP().create(matrix.comm)

@@ -59,9 +59,10 @@ class BarrierStep:
     def factorize(self, l2: float, stiffnesses: Sequence[tuple[Term, Array]], borders: Sequence[Border] = ()) -> None:
         cost = self._mass.copy()
         cost.scale(l2)
+        zero = diagonal_matrix(0.0 * self._fixed_states, self._comm)
         diagonals = {
-            "state": [self._state_state, diagonal_matrix(0.0 * self._fixed_states, self._comm)],
-            "control": [cost, self._control_control],
+            "state": [self._state_state, zero],
+            "control": [cost, self._control_control, diagonal_matrix(0.0 * self._fixed_controls, self._comm)],
         }
         for term, stiffness in stiffnesses:
             diagonals[term.variable].append(block_diagonal(stiffness, self._comm).ptap(term.operator.matrix))
@@ -70,12 +71,12 @@ class BarrierStep:
         self._eliminated = not (
             coupled or self._control.settings.actuators or any(b.term.variable == "control" for b in borders)
         )
-        rows = [[state_block, self._jacobian_transpose], [self._jacobian, None]]
+        rows = [[state_block, self._jacobian_transpose], [self._jacobian, zero]]
         fixed = [self._fixed_states] * 2
         if self._eliminated:
             diagonal = control_block.getDiagonal().array
             self._inverse = np.divide(1, diagonal, out=np.zeros_like(diagonal), where=~self._fixed_controls)
-            rows[1][1] = diagonal_matrix(-self._inverse, self._comm).ptap(self._load_transpose)
+            rows[1][1] = _sum([diagonal_matrix(-self._inverse, self._comm).ptap(self._load_transpose), zero])
         else:
             _extend(rows, [_transpose(self._state_control), self._load_transpose], control_block)
             fixed.append(self._fixed_controls)
@@ -118,5 +119,5 @@ def _sum(matrices: Sequence[PETSc.Mat | None]) -> PETSc.Mat:
     first, *rest = (matrix for matrix in matrices if matrix is not None)
     result = first.copy()
     for matrix in rest:
-        result.axpy(1.0, matrix)
+        result.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     return result

@@ -54,6 +54,10 @@ class Barrier(ABC):
     def move(self, length: float) -> None:
         self.slack = self.slack + length * self._slack_change
         self.multiplier = self.multiplier + length * self._multiplier_change
+        for points in (
+            (self.slack, self.multiplier) if self.slack.shape[1] > 1 else ()
+        ):  # rounding must not reach the cone's mantle
+            points[:, 0] = np.maximum(points[:, 0], (1 + 1e-15) * np.linalg.norm(points[:, 1:], axis=1))
 
     def _scale(self) -> None:
         """Nesterov and Todd's symmetric scaling W, with W m = inv(W) s."""
@@ -116,6 +120,40 @@ class Cone(Barrier):
 
     def follow(self, change: Array) -> None:
         self._follow(self._residual - change)
+
+    def border_load(self) -> Array:
+        """For rows that keep their multipliers as unknowns:  change of values - change of m / stiffness = this."""
+        return (self._residual + (self.multiplier - self._aimed) / self._stiffness[:, 0]).ravel()
+
+    def adopt(self, multiplier_change: Array) -> None:
+        """Take the change that such rows were solved for, which is free of the stiffness's rounding."""
+        self._multiplier_change = multiplier_change[:, None]
+
+
+class Equality(Cone):
+    """values = `limit`: the cone of one point, which has no slack and no barrier. Its rows border the system."""
+
+    def violation(self, values: Array) -> Array:
+        return abs(self.limit - values)[:, 0]
+
+    def start(self, values: Array, scale: float, gap: float) -> None:
+        self.slack = self._slack_change = self.multiplier = np.zeros_like(values)
+
+    def stiffness(self, values: Array) -> Array:
+        self._residual = self.limit - values
+        return np.full((len(values), 1, 1), np.inf)
+
+    def aim(self, target: float, corrected: bool) -> Array:
+        return self.multiplier
+
+    def follow(self, change: Array) -> None:
+        pass
+
+    def border_load(self) -> Array:
+        return self._residual.ravel()
+
+    def longest_step(self) -> float:
+        return np.inf
 
 
 class AbsoluteValue(Barrier):

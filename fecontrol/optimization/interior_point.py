@@ -13,7 +13,7 @@ from fecontrol.constraints.terms import Term
 from fecontrol.controls.nodal import NodalControl
 from fecontrol.errors import ConvergenceError
 from fecontrol.optimization.barrier_step import BarrierStep, Border
-from fecontrol.optimization.cones import AbsoluteValue, Barrier, Cone
+from fecontrol.optimization.cones import AbsoluteValue, Barrier, Cone, Equality
 from fecontrol.optimization.model import Model, System, relative
 from fecontrol.optimization.run import Guess, Outcome, Run
 from fecontrol.parallel import Array, anywhere, largest, smallest, total
@@ -49,6 +49,13 @@ class Assessment:
         return float(np.max([self.equation_error, self.dual_error, self.violation, self.complementarity]))
 
 
+def _barrier(term: Term, weights: Array) -> Barrier:
+    if term.cost is not None:
+        return AbsoluteValue(term.cost, weights)
+    assert term.limit is not None
+    return (Equality if term.equality else Cone)(term.limit, weights)
+
+
 class InteriorPoint:
     def __init__(self, system: System, origin: Model, terms: Sequence[Term], run: Run) -> None:
         assert isinstance(system.control, NodalControl)
@@ -57,9 +64,7 @@ class InteriorPoint:
         self.barriers: list[Barrier] = []
         for term in self.terms:
             weights = term.measure / total(self.comm, term.measure) / len(self.terms)
-            self.barriers.append(
-                AbsoluteValue(term.cost, weights) if term.cost is not None else Cone(term.limit, weights)
-            )  # type: ignore[arg-type]
+            self.barriers.append(_barrier(term, weights))
         self.pairs = list(zip(self.terms, self.barriers, strict=True))
         self.step = BarrierStep(self.control, system.equation.fixed)
         self.lengths = system.assembler.clock.lengths[:, None]
@@ -214,6 +219,12 @@ class InteriorPoint:
         self.point = point
         ends = [system.value(end.state, end.control) + control.cost(control.at(end.control)) for end in (origin, point)]
         self.objective_scale = abs(ends[0] - ends[1]) + 1e-3 * abs(ends[1]) or 1.0
+        costs = [term.cost @ abs(self.values(term, point)[:, 0]) for term in self.terms if term.cost is not None]
+        gap = self.objective_scale + len(self.terms) * total(self.comm, costs)
+        # An interrupted solve was near the central path, where the gap determines the multipliers.
+        progress = max(guess.progress, 1e-6) if guess is not None and guess.controls is not None else 1.0
+        if progress < 1:
+            gap = progress * (abs(ends[1]) + total(self.comm, costs) + 1e-6 * gap)
         for term, barrier in self.pairs:
             values = self.values(term, point)
             scale = largest(self.comm, abs(values))
@@ -221,7 +232,7 @@ class InteriorPoint:
                 nearest = smallest(self.comm, abs(barrier.violation(values)))
                 scale = max(scale, largest(self.comm, barrier.violation(values))) or nearest
             self.scales.append(scale or 1.0)
-            barrier.start(values, START * self.scales[-1], GAP * self.objective_scale)
+            barrier.start(values, 0.1 * progress * self.scales[-1], gap)
         return point
 
     def _on_equation(self, point: Unknowns, origin: Unknowns) -> Unknowns:
@@ -241,19 +252,16 @@ class InteriorPoint:
         return abs(inner(ones, self.model.respond(ones)[2])) / inner(ones, self.control.gram(ones)) or 1.0
 
     def _advance(self, status: Assessment) -> float:
-        stiffnesses = [barrier.stiffness(self.values(term, self.point)) for term, barrier in self.pairs]
-        self._factorize(stiffnesses)
-        changes = self._direction(status, stiffnesses, 0.0, corrected=False)
-        if self.terms:
+        self._factorize([barrier.stiffness(self.values(term, self.point)) for term, barrier in self.pairs])
+        changes = self._direction(status, 0.0, corrected=False)
+        if status.gap:
             predicted = self._gap(min(1.0, self._longest_step()))
             target = status.gap * min(1.0, predicted / status.gap) ** 3
             if not self.system.convex_quadratic:  # a gap that closes before the equations hold would jam the method
                 error = max(status.equation_error, status.dual_error)
                 target = max(target, 0.2 * min(status.gap, error * abs(status.objective)))
-            changes = self._direction(status, stiffnesses, target, corrected=True)
-        length = min(
-            1.0, max(0.99, 1 - status.optimality) * min(self._longest_step(), 1e3), 0.9999 * self._longest_step()
-        )
+            changes = self._direction(status, target, corrected=True)
+        length = min(1.0, 0.995 * self._longest_step())
         if not self.system.equation.linear:
             length = self._damped(length, changes)
         self.point = self.point.moved(length, changes)
@@ -282,9 +290,7 @@ class InteriorPoint:
             extra = 10 * extra or (0.1 * self._typical_curvature() if attempt else 0.0)
         raise ConvergenceError("the objective stays concave however much the step is regularised")
 
-    def _direction(
-        self, status: Assessment, stiffnesses: Sequence[Array], target: float, corrected: bool
-    ) -> list[Array]:
+    def _direction(self, status: Assessment, target: float, corrected: bool) -> list[Array]:
         forces = [barrier.aim(target, corrected) for barrier in self.barriers]
         pushed = self._pushed(
             [
@@ -293,14 +299,14 @@ class InteriorPoint:
             ]
         )
         loads = [-(status.gradient[name] + pushed.get(name, 0.0)).ravel() for name in ("state", "adjoint", "control")]
-        for (term, barrier), force, stiffness in zip(self.pairs, forces, stiffnesses, strict=True):
-            if term.dense:
-                loads.append((barrier.force() - force).ravel() / stiffness.ravel())
-        changes = self.step.solve(loads)
+        bordering = [barrier for term, barrier in self.pairs if term.dense and isinstance(barrier, Cone)]
+        changes = self.step.solve(loads + [barrier.border_load() for barrier in bordering])
         if anywhere(self.comm, [not np.isfinite(change).all() for change in changes]):
             raise ConvergenceError("the Newton step is not finite")
         for term, barrier in self.pairs:
             barrier.follow(term.values(changes[0 if term.variable == "state" else 2]))
+        for barrier, change in zip(bordering, changes[3:], strict=True):
+            barrier.adopt(change)
         return changes
 
     def _longest_step(self) -> float:
@@ -339,12 +345,7 @@ class InteriorPoint:
             for (term, barrier), scale in zip(self.pairs, self.scales, strict=True)
             if term.cost is None
         ]
-        loads = {term.name: scale * total(self.comm, barrier.multiplier[:, 0]) for term, barrier, scale in cones}
+        loads = {term.name: scale * total(self.comm, abs(barrier.multiplier[:, 0])) for term, barrier, scale in cones}
         names = [name for name, load in loads.items() if load > 1e-4 * max(loads.values())]
-        return " together with ".join(name if "." in name else f"constraints.{name}" for name in names)
-
-
-import os
-
-START = float(os.environ.get("START", 0.3))
-GAP = float(os.environ.get("GAP", 1))
+        *others, last = (name if "." in name else f"constraints.{name}" for name in names)
+        return f"{', '.join(others)} together with {last}" if others else last

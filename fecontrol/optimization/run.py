@@ -21,6 +21,8 @@ class Guess:
     """None for a variational control, which follows from the adjoint."""
     from_solution: bool = True
     """Otherwise only the control is known."""
+    progress: float = 1.0
+    """The optimality residual of an interrupted solve, from which a barrier can go on."""
 
 
 @dataclass

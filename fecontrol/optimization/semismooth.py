@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fecontrol.controls.projection import Projected
+from fecontrol.controls.projection import Derivative, Projected
 from fecontrol.errors import InputError
 from fecontrol.optimization import block_step
 from fecontrol.optimization.block_step import BlockStep
@@ -52,8 +52,9 @@ class SemismoothNewton:
         while residuals.optimality > tolerance and not run.exhausted and taken < limit and stalled < 5:
             # Solving the step exactly pays only where the active set cannot change.
             forcing = residuals.optimality * min(caution, residuals.optimality) if self.control.kinked else 0.0
-            step = self._step(iterate, residuals, max(forcing, tolerance / 4))
-            iterate, length = self._line_search(iterate, step)
+            derivative = self.control.derivative(iterate.point)
+            step = self._step(iterate, derivative, residuals, max(forcing, tolerance / 4))
+            iterate, length = self._line_search(iterate, step, derivative)
             if length < 0:  # too inexact to descend
                 caution, length = caution * 1e-2, 1.0
             residuals = model.residuals(iterate.states, iterate.adjoints, iterate.point, run.tolerance)
@@ -67,8 +68,7 @@ class SemismoothNewton:
         failure = None if residuals.optimality <= tolerance else run.limit_message(residuals.optimality)
         return Outcome(iterate.states, iterate.adjoints, iterate.point, residuals.optimality, failure)
 
-    def _step(self, iterate: Iterate, residuals: Residuals, forcing: float) -> Step:
-        derivative = self.control.derivative(iterate.point)
+    def _step(self, iterate: Iterate, derivative: Derivative, residuals: Residuals, forcing: float) -> Step:
         if self._block is None:
             reduced = ReducedStep(self.model, iterate.point, derivative, forcing, self._limit)
             step = reduced.solve(iterate.states, iterate.adjoints, residuals, self.run)
@@ -79,13 +79,13 @@ class SemismoothNewton:
             iterate.states, iterate.adjoints, iterate.point, derivative, residuals, forcing, self.run
         )
 
-    def _line_search(self, old: Iterate, step: Step) -> tuple[Iterate, float]:
+    def _line_search(self, old: Iterate, step: Step, derivative: Derivative) -> tuple[Iterate, float]:
         """The next iterate and the step length, which is negative if the full step was taken without descent."""
         if step.truncated is not None:
             return Iterate(step.states, step.adjoints, self.control.project(step.truncated), step.controls), 1.0
-        if old.controls is None or self.control.affine or step.negative_curvature:
-            return self._iterate(step.states, step.adjoints, step.controls), 1.0
-        full, start = self._iterate(step.states, step.adjoints, step.controls), old.controls
+        full, start = self._full_step(old.point, step, derivative), old.controls
+        if start is None or self.control.affine or step.negative_curvature:
+            return full, 1.0
         direction, control_change = full.point.preimage - old.point.preimage, step.controls - start
 
         def slope(length: float, point: Projected | None = None) -> float:
@@ -109,8 +109,14 @@ class SemismoothNewton:
                 ((length, value), (high, high_slope)) if value < 0 else ((low, low_slope), (length, value))
             )
         ends = (old.states, step.states), (old.adjoints, step.adjoints), (start, step.controls)
-        return self._iterate(*(before + length * (after - before) for before, after in ends)), float(length)
+        states, adjoints, controls = (before + length * (after - before) for before, after in ends)
+        return Iterate(
+            states, adjoints, self.control.project(old.point.preimage + length * direction), controls
+        ), float(length)
 
-    def _iterate(self, states: Array, adjoints: Array, controls: Array) -> Iterate:
-        preimage = -self.model.gradient(states, controls, adjoints) / self.control.l2
-        return Iterate(states, adjoints, self.control.project(preimage), controls)
+    def _full_step(self, old: Projected, step: Step, derivative: Derivative) -> Iterate:
+        preimage = -self.model.gradient(step.states, step.controls, step.adjoints) / self.control.l2
+        if not self.model.separable and not step.negative_curvature:
+            # The control's own curvature would magnify what CG left over, so keep CG's control on the inactive set.
+            preimage += self.control.gram(step.controls - old.coefficients - derivative(preimage - old.preimage))
+        return Iterate(step.states, step.adjoints, self.control.project(preimage), step.controls)

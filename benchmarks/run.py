@@ -1,0 +1,277 @@
+"""Measure, and write the tables of docs/performance.md: all of them, or those named as arguments.
+
+Each run is a process of its own. Leave the machine idle meanwhile.
+"""
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+
+from pages import ROOT, fill, table
+
+HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
+PEER = ROOT / ".venv-peers/bin/python"
+RT0 = "case mixed-linear-1 equation.degree=0"
+HEAT_3D = "case heat-3d"
+
+
+def launch(words, **environment):
+    """The output, wall time and peak memory in GB of a command; under mpiexec, that of its largest rank."""
+    print(*words, flush=True)
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS"], "1")
+    with tempfile.TemporaryDirectory() as scratch:
+        start = time.perf_counter()
+        process = subprocess.Popen(
+            words, stdout=subprocess.PIPE, text=True, cwd=scratch, env=os.environ | threads | environment
+        )
+        output, (_, status, usage) = process.stdout.read(), os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"failed with status {status}")
+    return output, time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+@cache
+def measured(script, arguments, python=sys.executable, ranks=1, repeat=True):
+    """The faster of two runs, or one run if it takes more than half a minute."""
+    words, runs = [*([BIN / "mpiexec", "-n", str(ranks)] * (ranks > 1)), python, HERE / script, *arguments.split()], []
+    while not runs or (repeat and len(runs) < 2 and runs[0]["wall"] < 30):
+        output, wall, memory = launch(words)
+        runs.append(json.loads(output.splitlines()[-1]) | {"memory": memory, "wall": wall})
+    return min(runs, key=lambda run: run.get("seconds", 0))
+
+
+def ours(arguments, ranks=1):
+    return measured("measure.py", arguments, ranks=ranks, repeat=ranks <= 2 and not arguments.startswith("costs"))
+
+
+def cost(run):
+    return f"{run['seconds']:.3g} s, {run['memory']:.2f} GB"
+
+
+def comparison(pairs):
+    rows = []
+    for label, arguments, name, script, peer_arguments in pairs:
+        mine, peer = ours(arguments), measured(script, peer_arguments, PEER)
+        if "objective" in peer:
+            agreement = f"objective {abs(mine['objective'] / peer['objective'] - 1):.0e}"
+        else:
+            agreement = f"state error {abs(mine['errors']['L2'] / peer['state_L2'] - 1):.0e}"
+        ratios = f"**{peer['seconds'] / mine['seconds']:.1f}**", f"{mine['memory'] / peer['memory']:.0%}"
+        work = (
+            mine["pde_solves"]
+            if "constrained" not in arguments
+            else f"{mine['iterations']} (peer {peer['iterations']})"
+        )
+        rows.append([label, cost(mine), work, name, cost(peer), *ratios, agreement])
+    effort = "Iterations" if "constrained" in pairs[0][1] else "PDE solves"
+    return table(
+        ["Problem", "fecontrol", effort, "Peer", "Peer's cost", "Speed ratio", "Memory share", "Relative difference"],
+        rows,
+    )
+
+
+def peers():
+    mixed = [
+        ("mixed RT0, 512² cells", f"{RT0} mesh.cells=512 errors", "2 512 0"),
+        ("mixed RT1, 256² cells", "case mixed-linear-1 mesh.cells=256 errors", "2 256 1"),
+        ("mixed RT0, 32³ cells", "case mixed-3d mesh.cells=32 errors", "3 32 0"),
+    ]
+    modes = {"kkt": "textbook KKT", "forward": "one forward solve"}
+    return comparison(
+        [
+            *(
+                (label, mine, name, "textbook_mixed.py", f"{mode} {size}")
+                for label, mine, size in mixed
+                for mode, name in modes.items()
+            ),
+            (
+                "poisson-box, 256² cells",
+                "case poisson-box mesh.cells=256",
+                "dolfinx-adjoint",
+                "peer_adjoint.py",
+                "poisson 256",
+            ),
+            (
+                "heat-box, 32² cells, 128 steps",
+                "case heat-box time.steps=128",
+                "dolfinx-adjoint",
+                "peer_adjoint.py",
+                "heat 32 128",
+            ),
+            ("bv-known, 65,536 cells", "case bv-known mesh.cells=65536", "Clarabel", "measure.py", "conic bv 65536"),
+        ]
+    )
+
+
+def constraints():
+    return comparison(
+        [
+            (f"{name}, 256² cells", f"constrained {name} 2 256", "Clarabel", "measure.py", f"conic {name} 256")
+            for name in ("tv", "state", "flux")
+        ]
+    )
+
+
+def refinement():
+    rows = []
+    for name in "tv", "state", "flux":
+        solid = ours(f"constrained {name} 3 26")
+        steps = [ours(f"constrained {name} 2 {cells}")["iterations"] for cells in (32, 64, 128, 256)]
+        rows.append([name, *steps, solid["iterations"], cost(solid)])
+    return table(["Problem", "32²", "64²", "128²", "256²", "26³ (105,456 tetrahedra)", "Cost of the 3D run"], rows)
+
+
+def costs():
+    rows = []
+    for method in "lagrange", "mixed":
+        for cells, grading in (32, 1), (64, 1), (128, 1), (256, 1), (512, 1), (128, 3):
+            runs = ours(f"costs {method} {cells} {grading}")
+            entries = [
+                f"{free['linear_iterations']} / {bounded['iterations']}"
+                for free, bounded in zip(runs["free"], runs["bounded"], strict=True)
+            ]
+            rows.append([method, f"{cells}{', graded' * (grading > 1)}", *entries])
+    return table(["Method", "Cells a side", "l2 = 1", "1e-2", "1e-4", "1e-6", "1e-8"], rows)
+
+
+def growth():
+    rows = []
+    for label, case, small, large in [
+        ("2D, mixed RT0", RT0, "mesh.cells=162", "mesh.cells=512 errors"),
+        ("2D, poisson-box", "case poisson-box", "mesh.cells=256", "mesh.cells=810"),
+        ("3D, mixed RT0", "case mixed-3d", "mesh.cells=31", "mesh.cells=66"),
+        ("time, heat-box", "case heat-box", "time.steps=205", "time.steps=2048"),
+    ]:
+        first, second = ours(f"{case} {small}"), ours(f"{case} {large}")
+        ratios = (f"{second[key] / first[key]:.1f}" for key in ("unknowns", "seconds", "memory"))
+        rows.append([label, f"{first['unknowns']:,}", cost(first), f"{second['unknowns']:,}", cost(second), *ratios])
+    return table(["Problem", "Unknowns", "Cost", "Unknowns", "Cost", "× unknowns", "× time", "× memory"], rows)
+
+
+def steps():
+    rows = []
+    for space in "constant", "linear", "variational":
+        rows.append(
+            [
+                space,
+                *(cost(ours(f"case heat-box control.space={space} time.steps={count}")) for count in (128, 512, 2048)),
+            ]
+        )
+    return table(["Control", "128 steps", "512 steps", "2048 steps"], rows)
+
+
+def intervals():
+    rows = []
+    for name, norm, sizes in (
+        ("bv-known", "L2", (4096, 65536, 1048576)),
+        ("derivative-neumann", "H2", (1536, 12288, 98304)),
+    ):
+        for cells in sizes:
+            run = ours(f"case {name} mesh.cells={cells} errors")
+            error = run["errors"][norm]
+            rows.append(
+                [
+                    name,
+                    f"{cells:,}",
+                    run["iterations"],
+                    f"{run['seconds']:.3g} s",
+                    f"{error:.4e} ({norm})",
+                    f"{error * cells:.4g}",
+                ]
+            )
+    return table(["Case", "Cells", "Iterations", "Time", "State error", "Error × cells"], rows)
+
+
+def parallel():
+    rows = []
+    for label, case, large, small in [
+        ("mixed RT0, 1024² cells", RT0, "mesh.cells=1024", "mesh.cells=64"),
+        ("mixed RT0, 66³ cells", "case mixed-3d", "mesh.cells=66", "mesh.cells=12"),
+        ("heat-box, 256² cells, 64 steps", "case heat-box", "mesh.cells=256 time.steps=64", "time.steps=4"),
+        ("heat-3d, 48³ cells, 16 steps", HEAT_3D, "mesh.cells=48", "time.steps=4"),
+    ]:
+        one, two = (ours(f"{case} {large}", ranks) for ranks in (1, 2))
+        counts = " ".join(
+            "{iterations}/{linear_iterations}".format(**ours(f"{case} {small}", ranks)) for ranks in (1, 2, 4, 8)
+        )
+        rows.append(
+            [
+                label,
+                cost(one),
+                cost(two),
+                f"**{one['seconds'] / two['seconds']:.2f}**",
+                f"{two['memory'] / one['memory']:.0%}",
+                counts,
+            ]
+        )
+    return table(
+        [
+            "Problem",
+            "One rank",
+            "Two ranks, each",
+            "Speed-up",
+            "Memory share",
+            "Newton/Krylov steps on 1, 2, 4, 8 ranks",
+        ],
+        rows,
+    )
+
+
+def messages():
+    """From PETSc's log, as the difference between two solves that differ in their number of Krylov steps."""
+    rows = []
+    for label, case in ("2D, Cholesky", f"{RT0} mesh.cells=128"), ("3D, multigrid", "case mixed-3d mesh.cells=16"):
+        counts = []
+        for l2 in "1", "1e-4":
+            words = [
+                BIN / "mpiexec",
+                "-n",
+                "4",
+                sys.executable,
+                HERE / "measure.py",
+                *case.split(),
+                f"control.l2={l2}",
+                "solver.kkt=reduced",
+            ]
+            output = launch(words, PETSC_OPTIONS="-log_view")[0]
+            sent, reductions = (
+                float(re.search(rf"MPI {name}:\s+(\S+)", output)[1]) for name in ("Msg Count", "Reductions")
+            )
+            counts.append([int(re.search(r'"linear_iterations": (\d+)', output)[1]), sent, reductions])
+        krylov, sent, reductions = (second - first for first, second in zip(*counts, strict=True))
+        rows.append([label, f"{sent / krylov:.0f}", f"{reductions / krylov:.0f}"])
+    return table(["PDE solver", "Messages a rank", "Reductions"], rows)
+
+
+def startup():
+    program = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    rows = []
+    for label, text in ("as printed", program), ("without `save`", re.sub(r".*\.save\(.*", "", program)):
+        with tempfile.TemporaryDirectory() as folder:
+            cold, warm = (launch([sys.executable, "-c", text], XDG_CACHE_HOME=folder)[1] for _ in range(2))
+        rows.append([label, f"{cold:.1f} s", f"{warm:.1f} s"])
+    return table(["README example", "Cold cache", "Warm cache"], rows)
+
+
+def hardware():
+    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    return f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB; Python {platform.python_version()}; the versions in `constraints.txt`.\n"
+
+
+TABLES = [peers, constraints, refinement, costs, growth, steps, intervals, parallel, messages, startup, hardware]
+
+if __name__ == "__main__":
+    known = {function.__name__: function for function in TABLES}
+    if unknown := set(sys.argv[1:]) - known.keys():
+        raise SystemExit(f"no table is called {', '.join(unknown)}; choose from {', '.join(known)}")
+    for name in sys.argv[1:] or known:
+        print(text := known[name](), flush=True)
+        fill("performance.md", name, text)

@@ -1,0 +1,160 @@
+"""Every demo runs, and its result passes a check that does not go through fecontrol."""
+
+import runpy
+
+import dolfinx.fem.petsc
+import numpy as np
+import pytest
+import ufl
+from support import ROOT, WORLD, distance, gathered, integral
+
+from fecontrol.io.case import Case
+from fecontrol.io.case_file import read_tables
+
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+
+
+@pytest.fixture
+def demo(shared_path, monkeypatch):
+    monkeypatch.chdir(shared_path)
+    monkeypatch.syspath_prepend(ROOT / "demos")
+
+    def run(name):
+        variables = runpy.run_path(ROOT / "demos" / f"{name}.py")
+        WORLD.barrier()
+        assert list(shared_path.rglob("*.png"))
+        return variables
+
+    return run
+
+
+def poisson(load, mesh):
+    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+    y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    wall = dolfinx.fem.locate_dofs_topological(space, 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+    forms = ufl.dot(ufl.grad(y), ufl.grad(v)) * ufl.dx, load * v * ufl.dx(degree=8)
+    bcs = [dolfinx.fem.dirichletbc(0.0, wall, space)]
+    return dolfinx.fem.petsc.LinearProblem(*forms, bcs=bcs, petsc_options_prefix="check_", petsc_options=DIRECT).solve()
+
+
+def test_poisson(demo):
+    solution = demo("poisson")["solution"]
+    assert solution.objective == pytest.approx(0.00479414824, rel=1e-4)  # two peers' value for a constant control
+    assert distance(poisson(solution.control, solution.mesh), solution.state, solution.mesh) < 1e-8
+    assert len((ROOT / "demos/poisson.py").read_text().splitlines()) <= 12
+
+
+def test_mixed_linear(demo):
+    for degree, study in enumerate(demo("mixed_linear")["studies"]):
+        assert study.errors("state")[-1] == pytest.approx([0.01636137799, 0.0001555246108][degree], rel=1e-5)
+
+
+def test_mixed_semilinear(demo):
+    study = demo("mixed_semilinear")["constant"]
+    assert study.errors("postprocessed_control")[-1] == pytest.approx(3.1111e-4, rel=1e-3)  # the paper's Table 1
+
+
+def test_heat_convergence(demo):
+    studies = demo("heat_convergence")["studies"]
+    for space in "constant", "linear", "variational":
+        assert [studies[variable, space].rates("state")[-1] for variable in "kh"] == pytest.approx([1, 2], abs=0.12)
+
+
+def test_bounded_variation(demo):
+    slopes = demo("bounded_variation")["slopes"]
+    assert slopes["bv-1"][:4] == pytest.approx([1.28, 0.64, 1.00, 0.93], abs=0.01)
+    assert slopes["bv-2"][:4] == pytest.approx([0.90, 0.47, 0.98, 0.95], abs=0.1)  # the paper's Table 2
+
+
+def test_derivative_bounds(demo):
+    variables = demo("derivative_bounds")
+    ours, theirs = (
+        np.array(variables["measured"]["derivative-2"]),
+        np.array(variables["TABLES"]["derivative-2"]["rows"]),
+    )
+    assert ours[:, [0, 2, 3]] == pytest.approx(theirs[:, [0, 2, 3]], rel=1e-5)
+
+
+def test_flow_control(demo):
+    """Solved again with DOLFINx's own Newton method, the objective is the same, and stationary in the force's size."""
+    variables = demo("flow_control")
+    solution, space, mesh = (variables[name] for name in ("solution", "space", "mesh"))
+    state, size = solution.state.copy(), dolfinx.fem.Constant(mesh, 1.0)
+    inflow = dolfinx.fem.Function(space.sub(0).collapse()[0])
+    inflow.interpolate(lambda x: [4 * x[1] * (1 - x[1]), 0 * x[1]])
+    dofs = dolfinx.fem.locate_dofs_geometrical(
+        (space.sub(0), inflow.function_space), lambda x: (x[0] < 1e-9) | (abs(x[1] - 0.5) > 0.4999)
+    )
+    flow = dolfinx.fem.petsc.NonlinearProblem(
+        variables["navier_stokes"](state, size * solution.control, ufl.TestFunction(space)),
+        state,
+        bcs=[dolfinx.fem.dirichletbc(inflow, dofs, space.sub(0))],
+        petsc_options_prefix="flow_",
+        petsc_options=DIRECT | {"snes_atol": 1e-12},
+    )
+    cost = dolfinx.fem.form(
+        variables["speed_in_lower_half"](state, None)
+        + 0.01 * size**2 * ufl.inner(solution.control, solution.control) * ufl.dx
+    )
+    values = []
+    for size.value in 1.0, 0.999, 1.001:
+        flow.solve()
+        values.append(WORLD.allreduce(dolfinx.fem.assemble_scalar(cost)))
+    assert values[0] == pytest.approx(solution.objective, rel=1e-8)
+    assert values[1] - values[0] == pytest.approx(values[2] - values[0], rel=0.01)
+    assert values[1] > values[0]
+
+
+def test_diffusion_identification(demo):
+    variables = demo("diffusion_identification")
+    assert distance(variables["solution"].control, variables["truth"], variables["mesh"]) < 2e-3
+
+
+def test_sparse_actuators(demo):
+    variables = demo("sparse_actuators")
+    mesh, control = variables["mesh"], variables["solution"].control
+    means = dolfinx.fem.Function(control.function_space)
+    means.interpolate(
+        dolfinx.fem.Expression(poisson(poisson(control, mesh) - variables["target"], mesh), np.array([[1 / 3, 1 / 3]]))
+    )
+    z, u = gathered(means)[1], gathered(control)[1]
+    assert u == pytest.approx(np.clip((np.clip(z, -3e-3, 3e-3) - z) / 1e-5, -40, 40), abs=1e-4)
+    assert 0.8 < np.mean(u == 0) < 0.95
+
+
+def test_source_recovery(demo):
+    variables = demo("source_recovery")
+    mesh, truth = variables["mesh"], variables["truth"]
+    assert integral(abs(variables["solution"].control - truth), mesh) < 0.03 * integral(truth, mesh)
+
+
+def test_temperature_cap(demo):
+    solution = demo("temperature_cap")["solution"]
+    assert max(gathered(y)[1].max() for y in solution.state) == pytest.approx(1.5, abs=1e-7)
+
+
+def test_corner_flux(demo):
+    variables = demo("corner_flux")
+    peaks = []
+    for solution in variables["free"], variables["solution"]:
+        means = dolfinx.fem.Function(dolfinx.fem.functionspace(solution.mesh, ("DG", 0, (2,))))
+        means.interpolate(solution.flux)
+        peaks.append(np.linalg.norm(gathered(means)[1], axis=1).max())
+    assert peaks[0] > 2
+    assert peaks[1] == pytest.approx(1.2, rel=1e-7)
+
+
+def test_the_heated_part_balances_its_energy():
+    case = Case(read_tables(ROOT / "demos/part/heating.toml"), WORLD)
+    solution, mesh = case.problem.solve(), case.mesh
+
+    def over(name, value):
+        tags = dolfinx.mesh.meshtags(mesh, 2, mesh.groups[name][1], 1)
+        return integral(value, mesh, ufl.ds(1, subdomain_data=tags))
+
+    gained = sum(
+        0.05 * (over("heater", u) - 0.5 * over("holes", y))
+        for u, y in zip(solution.control, solution.state, strict=True)
+    )
+    assert integral(solution.state[-1], mesh) == pytest.approx(gained, rel=1e-7)
+    assert solution.summary()["control"]["max"] == 150
