@@ -29,7 +29,7 @@ def conic_optimum(
     degree=4,
     record=None,
 ):
-    """The least objective for a cellwise constant control of -laplace y = u, with P1 or RT0 states and y = 0 on the walls."""
+    """The least objective for -laplace y = u with y = 0 on the walls: u cellwise constant, y in P1 or RT0."""
     dimension, lengths = mesh.topology.dim, np.ones(1) if times is None else np.diff(times)
     cells = dolfinx.fem.functionspace(mesh, ("DG", 0))
     means = dolfinx.fem.functionspace(mesh, ("DG", 0, (dimension,)))
@@ -80,7 +80,14 @@ def conic_optimum(
             conditions.append(cp.SOC(np.full(len(volumes), flux_norm), vectors, axis=1))
     scale = rows / square
     problem = cp.Problem(cp.Minimize(scale * cost), conditions)
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=tolerance, tol_gap_rel=tolerance, tol_feas=max(tolerance, 1e-9))
+    factorization = "faer" if tv and dimension > 1 else "qdldl"  # whichever of Clarabel's two is faster
+    problem.solve(
+        solver=cp.CLARABEL,
+        direct_solve_method=factorization,
+        tol_gap_abs=tolerance,
+        tol_gap_rel=tolerance,
+        tol_feas=max(tolerance, 1e-9),
+    )
     if record is not None:
         record.update(iterations=problem.solver_stats.num_iters, status=problem.status)
     return problem.value / scale + lengths.sum() * square / 2

@@ -39,9 +39,9 @@ def launch(words, **environment):
 
 @cache
 def measured(script, arguments, python=sys.executable, ranks=1, repeat=True):
-    """The faster of two runs, or one run if it takes more than half a minute."""
+    """The faster of two runs, or one run if it takes more than twelve seconds."""
     words, runs = [*([BIN / "mpiexec", "-n", str(ranks)] * (ranks > 1)), python, HERE / script, *arguments.split()], []
-    while not runs or (repeat and len(runs) < 2 and runs[0]["wall"] < 30):
+    while not runs or (repeat and len(runs) < 2 and runs[0]["wall"] < 12):
         output, wall, memory = launch(words)
         runs.append(json.loads(output.splitlines()[-1]) | {"memory": memory, "wall": wall})
     return min(runs, key=lambda run: run.get("seconds", 0))
@@ -263,7 +263,8 @@ def startup():
 def hardware():
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
-    return f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB; Python {platform.python_version()}; the versions in `constraints.txt`.\n"
+    software = f"Python {platform.python_version()} with the versions in `constraints.txt`"
+    return f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB; {software}.\n"
 
 
 TABLES = [peers, constraints, refinement, costs, growth, steps, intervals, parallel, messages, startup, hardware]

@@ -101,7 +101,9 @@ def _solve(tables: Tables, options: argparse.Namespace) -> Report:
             raise
         _say(f"error: {options.case}: {error}")
         solution, status = error.solution, NOT_CONVERGED
-    summary = solution.summary() | ({"errors": error_norms(solution, **case.exact)} if case.exact else {})
+    summary: dict[str, Any] = solution.summary() | (
+        {"errors": error_norms(solution, **case.exact)} if case.exact else {}
+    )
     summary |= {} if start is None else {"resumed_after": start.iterations}
     summary["seconds"]["total"] = time.perf_counter() - started
     if options.output is not None:
@@ -157,7 +159,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(function: Any, description: str) -> argparse.ArgumentParser:
-        epilog = "Arguments after -- are PETSc options. Exit status: 0 converged, 1 not converged or infeasible, 2 bad input, 3 failure."
+        epilog = (
+            "PETSc options go after --. Status: 0 converged, 1 not converged or infeasible, 2 bad input, 3 failure."
+        )
         sub = commands.add_parser(
             function.__name__[1:], help=description, description=description, epilog=epilog, allow_abbrev=False
         )

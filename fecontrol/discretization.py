@@ -126,7 +126,8 @@ class Discretization:
             )
         if self.form.floating and not isinstance(self.equation, Hermite):
             raise InputError(
-                "boundary: with Neumann data all round and no reaction, the state is not unique; add a dirichlet or robin part"
+                "boundary: with Neumann data all round and no reaction, the state is not unique; "
+                "add a dirichlet or robin part"
             )
         if settings.weight is not None:
             weight = self.weight
@@ -136,14 +137,15 @@ class Discretization:
 
 
 def _require_memory(equation: StationaryEquation, steps: int) -> None:
-    """Refuse at once what cannot fit. The estimate is a lower one: the trajectories, and the entries of the cells' matrices."""
+    """Refuse at once what cannot fit. This counts only the trajectories and the cells' matrices."""
     mesh, unknowns = equation.mesh, spaces.global_size(equation.space)
     entries = mesh.topology.index_map(mesh.topology.dim).size_global * equation.space.ufl_element().dim ** 2
     needed, memory = 8 * (25 * steps * unknowns + 3 * entries), memory_of(mesh.comm)
     if needed > memory:
         key = "time.steps" if 25 * steps * unknowns > 3 * entries and steps > 1 else "mesh"
         raise InputError(
-            f"{key}: {steps * unknowns:,} state unknowns need at least {needed / 1e9:.0f} GB of memory, of {memory / 1e9:.0f} GB"
+            f"{key}: {steps * unknowns:,} state unknowns need at least "
+            f"{needed / 1e9:.0f} GB of memory, of {memory / 1e9:.0f} GB"
         )
     if steps * unknowns > 2**30:
         raise InputError(

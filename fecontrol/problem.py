@@ -23,6 +23,7 @@ from fecontrol.errors import ConvergenceError, InfeasibleError, InputError, sugg
 from fecontrol.fem.data import integer, number
 from fecontrol.linalg.options import petsc_options, warn_of_unused
 from fecontrol.optimization import sequential
+from fecontrol.optimization.barrier_problem import BarrierProblem
 from fecontrol.optimization.crossover import crossover
 from fecontrol.optimization.interior_point import InteriorPoint
 from fecontrol.optimization.jumps import JumpMethod
@@ -161,7 +162,7 @@ class Problem:
         terms = control_terms(system.control) + state_terms(self.constraints or Constraints(), system.equation)
         if system.control.tv:
             terms.append(TotalVariation(system.control).term())
-        method = InteriorPoint(system, origin, terms, run)
+        method = InteriorPoint(BarrierProblem(system, origin, terms, run.tolerance), run)
         try:
             outcome = method.solve(guess)
             return crossover(method, outcome) if isinstance(self.equation, Hermite) else outcome

@@ -39,7 +39,7 @@ class Jumps:
 class Solution:
     """A solved problem, fresh or loaded.
 
-    A field is a DOLFINx function where it is one, and a UFL expression otherwise; None if the problem has no such field.
+    A field is a DOLFINx function where it is one, and a UFL expression otherwise; None if there is no such field.
     In time it is a sequence with one of these for each step. Every rank must ask for a field or the summary together.
     """
 
@@ -104,7 +104,7 @@ class Solution:
         return copy.deepcopy(self._summary)
 
     def transfer(self, name: str, mesh: dolfinx.mesh.Mesh, *, final: bool = False) -> Any:
-        """The field `name` as data on another `mesh`. It depends on time if the field does, unless `final` asks for its last step."""
+        """The field `name` as data on another `mesh`: in all its steps, or in the `final` one."""
         if name not in self._fields or self._fields[name].on_boundary:
             known = [key for key, field in self._fields.items() if not field.on_boundary]
             raise InputError(f"the result has no field '{name}' in its domain; {suggestion(name, known)}")
@@ -125,7 +125,8 @@ class Solution:
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "NOT converged"
-        return f"<Solution: {status}, objective {self.objective:.10g}, optimality {self.optimality:.1e}, {self.iterations} iterations>"
+        figures = f"objective {self.objective:.10g}, optimality {self.optimality:.1e}, {self.iterations} iterations"
+        return f"<Solution: {status}, {figures}>"
 
 
 class ComputedSolution(Solution):

@@ -89,7 +89,7 @@ def test_actuators_meet_their_fourier_solution():
     mesh = box("interval", 32)
     waves = np.array([1, 2, 3])
     modes = [bump(mesh, int(k)) for k in waves]
-    control = fc.Control(actuators=modes, l2=1e-4, l1=5e-3, upper=[5, np.inf, np.inf][:1] + [100, 100])
+    control = fc.Control(actuators=modes, l2=1e-4, l1=5e-3, upper=[5, 100, 100])
     solution = fc.Problem(
         fc.Elliptic(mesh, degree=4), fc.Tracking(state=modes[0] - modes[1] + modes[2] / 2), control
     ).solve()

@@ -63,6 +63,17 @@ class NodalControl(DiscreteControl):
         preimage = self.gram(coefficients) + self.threshold * np.sign(coefficients) * self.weights
         return Projected(preimage, np.zeros(len(coefficients)), coefficients)
 
+    def held(self, coefficients: Array, preimage: Array) -> Projected:
+        """A point at `coefficients` whose active set is that part of their kinks which `preimage` presses on."""
+        shift, base = self.project(preimage).shift[:, None] * self.weights, self.at(coefficients).preimage
+        near = 1e-9 * largest(self.assembler.comm, abs(coefficients))  # they may come from another mesh
+        slack = self.threshold * self.weights * (abs(coefficients) <= near)
+        below, above = (
+            np.where(coefficients <= self.lower + near, -np.inf, -slack),
+            np.where(coefficients >= self.upper - near, np.inf, slack),
+        )
+        return self.project(base - shift + np.clip(preimage + shift - base, below, above))
+
     def pointwise(self, preimage: Array, shift: Array) -> Array:
         return self._clip(preimage * self.inverse + shift[:, None])
 

@@ -106,10 +106,10 @@ class StateEquation:
         return {self.function: states} | ({} if self.control is None else {self.control: controls})
 
     def residual(self, states: Array, controls: Array) -> Array:
-        result = np.array(self.assembler.vectors(self.form.residual, self.values(states, controls)))
+        result: Array = np.array(self.assembler.vectors(self.form.residual, self.values(states, controls)))
         if self.control is None:
             result -= controls
-        if self.mass is not None:
+        if self.mass is not None and self.initial_load is not None:
             inertia = self.mass.apply(states)
             result += np.diff(inertia, axis=0, prepend=self.initial_load[None]) / self.clock.lengths[:, None]
         result *= self.free

@@ -196,7 +196,7 @@ class Assembler:
     def _prepared(self, form: ufl.Form, mean: bool) -> ufl.Form:
         """Give each integral its rule and its own subdomain number, so that any measures can share a form."""
         subdomains: dict[str, list[tuple[int, Array]]] = {"cell": [], "exterior_facet": []}
-        integrals = []
+        integrals, mean = [], mean and bool(timed_terminals(form))
         for integral in form.integrals():
             integrand = self.clock.mean(integral.integrand()) if mean else integral.integrand()
             for part, metadata in self.quadrature.rules(integral, support(integral, self.mesh)):

@@ -108,7 +108,10 @@ def required_arguments(function: Callable[..., Any]) -> int:
 
 def terminals(item: Any) -> list[Any]:
     """The functions and constants in a form or an expression."""
-    return [*ufl.algorithms.extract_coefficients(item), *ufl.algorithms.analysis.extract_constants(item)]
+    if isinstance(item, ufl.Form):  # which remembers them
+        return [*item.coefficients(), *item.constants()]
+    found = ufl.algorithms.extract_type(item, (ufl.Coefficient, ufl.Constant))
+    return sorted(found, key=lambda terminal: (isinstance(terminal, ufl.Constant), terminal.count()))
 
 
 def depends(item: Any, *functions: Any) -> bool:
@@ -142,7 +145,7 @@ def _convert(value: Data, mesh: dolfinx.mesh.Mesh, key: str, degree: int) -> Exp
 def _by_region(values: Mapping[Any, Data], mesh: dolfinx.mesh.Mesh, key: str, degree: int) -> Expression:
     """Later regions override earlier ones, and all of them override "all"."""
     pieces = {where: _convert(value, mesh, f"{key}.{where}", degree) for where, value in values.items()}
-    shape = max((piece.ufl_shape for piece in pieces.values()), key=len, default=())
+    shape: Any = max((piece.ufl_shape for piece in pieces.values()), key=len, default=())
     for where, piece in pieces.items():
         if len(shape) == 2 and not piece.ufl_shape:
             pieces[where] = piece * ufl.Identity(shape[0])

@@ -75,7 +75,7 @@ def _split_cells(mesh: dolfinx.mesh.Mesh, breaks: Sequence[float]) -> tuple[tupl
     for point in points:
         fractions = (point - start) / (end - start)
         for cell in np.flatnonzero((fractions > 1e-10) & (fractions < 1 - 1e-10)):
-            found.setdefault(cell, []).append(fractions[cell])
+            found.setdefault(int(cell), []).append(fractions[cell])
     return tuple(
         (cells.select(np.array([cell] if rank == mesh.comm.rank else [])), np.array([0, *sorted(cuts), 1]))
         for rank, share in enumerate(mesh.comm.allgather(found))
@@ -90,15 +90,15 @@ def _has_own_points(integral: ufl.Integral) -> bool:
 def _is_polynomial(integrand: ufl.core.expr.Expr) -> bool:
     """Whether the integrand is a polynomial on each affine cell."""
     kinds = ufl.classes
+    smooth = kinds.MathFunction | kinds.Atan2 | kinds.BesselFunction | kinds.Inverse
+    kinked = kinds.Abs | kinds.Condition | kinds.MinValue | kinds.MaxValue
     for node in unique_pre_traversal(integrand):
         if isinstance(node, kinds.Division):
             arguments = node.ufl_operands[1:]
         elif isinstance(node, kinds.Power):
             exponent = node.ufl_operands[1]
             arguments = () if isinstance(exponent, kinds.IntValue) and int(exponent) >= 0 else node.ufl_operands
-        elif isinstance(node, kinds.MathFunction | kinds.Abs | kinds.Atan2 | kinds.BesselFunction | kinds.Inverse):
-            arguments = node.ufl_operands
-        elif isinstance(node, kinds.Condition | kinds.MinValue | kinds.MaxValue):
+        elif isinstance(node, smooth | kinked):
             arguments = node.ufl_operands
         else:
             continue

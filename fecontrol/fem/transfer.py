@@ -39,7 +39,7 @@ def discontinuous(field: Field) -> Callable[[int], dolfinx.fem.Function]:
 
 
 class Carrier:
-    """Evaluates a field at the nodes of a discontinuous `function` on another mesh, or on the same one partitioned anew.
+    """Evaluates a field at the nodes of a discontinuous `function` on another mesh, or another partition.
 
     Nodes just outside the field's mesh, as on a curved boundary, take the nearest cell's polynomial.
     Those further out get zero, and `uncovered` is their share.

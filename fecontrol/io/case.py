@@ -187,7 +187,7 @@ class Case:
             options["degree"] = degree
         elif degree not in (None, 3) or options.pop("diffusion", 1) != 1 or options.keys() - {"source"}:
             raise InputError(
-                "equation.method: hermite is -y'' = source + control with cubics; it takes no other degree or coefficient"
+                "equation.method: hermite solves -y'' = source + control, and takes no degree or coefficient"
             )
         equation = METHODS[method](self.mesh, boundary=self._boundary(), **options)
         if self._times is None:

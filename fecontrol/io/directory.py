@@ -38,7 +38,7 @@ def prepare(directory: Path, comm: MPI.Comm) -> None:
         for name in FILES:
             if os.path.lexists(directory / name) and name not in ours:
                 raise InputError(
-                    f"{directory / name}: was not written by fecontrol and would be replaced; move it, or choose another directory"
+                    f"{directory / name}: was not written by fecontrol; move it, or choose another directory"
                 )
         require_writable(directory / DATA)
 

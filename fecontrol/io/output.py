@@ -82,7 +82,7 @@ class Checkpoints:
             for path in filter(Path.exists, (self._directory / CHECKPOINT, self._directory / MANIFEST)):
                 if read_manifest(path).get("case") != self._case:
                     raise InputError(
-                        f"--resume: the case, or a file it names, has changed since {path} was written; run without --resume"
+                        f"--resume: the case or a file it names has changed since {path}; run without --resume"
                     )
                 return path
             return None

@@ -20,7 +20,7 @@ from fecontrol.solution import Solution
 type Panel = Callable[[Any], None]
 """Draws onto Matplotlib axes."""
 
-PIXELS = 360
+PIXELS = {2: 360, 3: 160}
 
 
 def draw(solution: Solution, path: Path) -> None:
@@ -68,7 +68,7 @@ class Raster:
         box, dimension = bounding_box(mesh), mesh.geometry.dim
         self.axes, self._comm = [axis for axis in range(dimension) if axis != normal], mesh.comm
         self.extent, sizes = box[:, self.axes].T, np.diff(box[:, self.axes], axis=0)[0]
-        self.shape = [3000] if dimension == 1 else np.maximum(PIXELS * sizes / sizes.max(), 40).astype(int)
+        self.shape = [3000] if dimension == 1 else np.maximum(PIXELS[dimension] * sizes / sizes.max(), 16).astype(int)
         self.centres = [
             low + (high - low) * (np.arange(n) + 0.5) / n
             for (low, high), n in zip(self.extent, self.shape, strict=True)
@@ -77,7 +77,7 @@ class Raster:
         points[:, self.axes] = np.stack(np.meshgrid(*self.centres, indexing="ij"), axis=-1).reshape(len(points), -1)
         self.caption, self.panel_height = "", float(np.clip(3.2 * sizes[-1] / sizes[0], 1.5, 3.2)) + 0.4
         if dimension == 3:
-            points[:, normal] = level = box[:, normal] @ [0.5001, 0.4999]  # clear of the facets on the midplane
+            points[:, normal] = level = float(box[:, normal] @ [0.5001, 0.4999])  # clear of the facets on the midplane
             self.caption = f", {'xyz'[normal]} = {round(level, 2 - int(np.log10(np.ptp(box[:, normal])))) + 0:g}"
         tree = dolfinx.geometry.bb_tree(mesh, dimension, entities=interior(mesh).entities)
         hits = dolfinx.geometry.compute_colliding_cells(
@@ -142,7 +142,7 @@ def _image(raster: Raster, values: Array, title: str, axes: Any) -> None:
         axes.plot(raster.centres[0], values)
         axes.grid(alpha=0.3)
         return
-    aspect = "equal" if 0.1 < raster.shape[1] / raster.shape[0] < 9 and min(raster.shape) > 40 else "auto"
+    aspect = "equal" if min(raster.shape) > 16 else "auto"
     axes.figure.colorbar(axes.imshow(values.T, origin="lower", extent=raster.extent.ravel(), aspect=aspect), shrink=0.8)
     axes.set(ylabel="xyz"[raster.axes[1]])
 

@@ -117,7 +117,7 @@ class StoredSolution(Solution):
         self.mesh = assemblers["domain"].mesh
         self._fields = {name: self._field(name, entry, assemblers[entry["grid"]]) for name, entry in entries.items()}
 
-    def _shard(self, rank: int) -> Any:
+    def _shard(self, rank: Any) -> Any:
         return np.load(self._folder / f"rank-{rank}.npz", allow_pickle=False)
 
     def _grid(self, name: str, grid: dict[str, Any], comm: MPI.Comm) -> Assembler:
@@ -195,7 +195,7 @@ def _boundary_grid(field: Field) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def _at_vertices(field: Field) -> Field:
-    """A field on the ends of an interval, as the linear function that has its values there and is zero at other nodes."""
+    """A field on the ends of an interval, as a linear function that is zero at the other nodes."""
     mesh, (cells, ends) = field.assembler.mesh, field.part.integration_entities.T
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 1, field.expression.ufl_shape)))
     space, sample = function.function_space, sampling.sampler([field], reference_vertices(field.part))

@@ -46,7 +46,7 @@ def by_carrier(fields: dict[str, Field]) -> list[dict[str, Field]]:
 
 def displayed(fields: dict[str, Field]) -> dict[str, Field]:
     """The fields with a mixed function split into its components, such as velocity and pressure."""
-    result = {}
+    result: dict[str, Field] = {}
     for name, field in fields.items():
         if isinstance(field.expression, dolfinx.fem.Function) and field.expression.ufl_element().is_mixed:
             result |= {

@@ -95,7 +95,7 @@ class Evolution:
 
     def apply(self, trajectory: Array, transpose: bool = False) -> Array:
         result = self.stiffness.apply(trajectory, transpose)
-        if self.mass is not None:
+        if self.mass is not None and not is_zero(trajectory, self.mass.comm):
             change = trajectory.copy()
             if transpose:
                 change[:-1] -= trajectory[1:]

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from fecontrol.linalg.operators import as_vec
+from fecontrol.linalg.operators import Transfer
 from fecontrol.linalg.options import PREFIX, petsc_options
 from fecontrol.linalg.solvers import configure
 from fecontrol.parallel import Array
@@ -23,7 +23,7 @@ class _Shell:
         self._function, self._shape = function, shape
 
     def mult(self, _: Any, source: PETSc.Vec, image: PETSc.Vec) -> None:
-        image.array_w[:] = self._function(source.array_r.reshape(self._shape)).ravel()
+        image.array_w.reshape(self._shape)[:] = self._function(source.array_r.reshape(self._shape))
 
     apply = mult
 
@@ -49,10 +49,4 @@ def krylov(
 
 
 def solve(ksp: PETSc.KSP, load: Array) -> Array:
-    right = as_vec(load, ksp.comm)
-    result = right.duplicate()
-    ksp.solve(right, result)
-    solution = result.array.reshape(load.shape).copy()
-    right.destroy()
-    result.destroy()
-    return solution
+    return Transfer(ksp.solve, (load.size, load.size), ksp.comm)(load.ravel()).reshape(load.shape)

@@ -17,7 +17,7 @@ class Line:
         sample = np.sort(np.concatenate(comm.allgather(ordered[:: max(1, len(ordered) // 64)])))
         splitters = sample[np.arange(1, comm.size) * len(sample) // comm.size]
         self._sent = np.diff(np.searchsorted(ordered, splitters), prepend=0, append=len(ordered))
-        self._received = np.array(comm.alltoall(self._sent))
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
         self._merge_order = np.argsort(self._exchange(ordered, self._sent, self._received), kind="stable")
         self.size = len(self._merge_order)
         self.first, self.count = offset(self.size, comm), comm.allreduce(self.size)
@@ -33,7 +33,7 @@ class Line:
 
     def running_sum(self, values: Array) -> Array:
         """The sums from the line's start up to and including each place."""
-        return np.cumsum(values) + (self.comm.exscan(float(np.sum(values))) or 0.0)
+        return np.cumsum(values) + sum(self.comm.allgather(np.sum(values))[: self.comm.rank])
 
     def edges(self, starts: Array) -> Array:
         """The local bounds of the segments that begin at the places `starts`."""

@@ -13,6 +13,9 @@ from petsc4py import PETSc
 
 from fecontrol.parallel import Array, anywhere, largest
 
+BATCH = 64
+"""How many steps are worked on together, so that they stay in the cache."""
+
 
 def from_rows(pointers: Array, columns: Array, values: Array, width: int, comm: MPI.Comm) -> PETSc.Mat:
     """A matrix from this rank's compressed rows, with global columns of which it owns `width`."""
@@ -48,7 +51,7 @@ def diagonal_matrix(values: Array, comm: MPI.Comm) -> PETSc.Mat:
 
 def offset(size: int, comm: MPI.Comm) -> int:
     """The global index of the first of this rank's `size` entries."""
-    return comm.exscan(size) or 0
+    return sum(comm.allgather(size)[: comm.rank])
 
 
 def as_vec(values: Array, comm: Any) -> PETSc.Vec:
@@ -63,8 +66,8 @@ class Transfer:
         # These arrays are never touched, so they take no memory.
         self._source, self._image = (PETSc.Vec().createWithArray(np.empty(size), comm=comm) for size in sizes)
 
-    def __call__(self, values: Array) -> Array:
-        result = np.empty(self._size)
+    def __call__(self, values: Array, result: Array | None = None) -> Array:
+        result = np.empty(self._size) if result is None else result
         self._source.placeArray(values if values.flags.carray and values.dtype == float else np.array(values, float))
         self._image.placeArray(result)
         try:
@@ -122,16 +125,22 @@ class SparseOperator(Operator):
             return self._products[transpose](values)
         if len(values) == 1:
             return self._products[transpose](values[0])[None]
-        if self._has_idle_rank:  # on which PETSc's dense product crashes
-            return np.array([self._products[transpose](row) for row in values])
-        # All steps in one product, and so in one message to each neighbour.
-        matrix = self._transpose if transpose else self.matrix
-        sizes = matrix.getSizes()[1], (None, len(values))
-        columns = PETSc.Mat().createDense(sizes, array=np.require(values, float, "CW").ravel(), comm=self.comm)
-        product = matrix.matMult(columns)
-        result = product.getDenseArray(readonly=True).T.copy()
-        product.destroy()
-        columns.destroy()
+        if self._row_by_row:
+            result = np.empty((len(values), self.shape[transpose]))
+            for row, image in zip(values, result, strict=True):
+                self._products[transpose](row, image)
+            return result
+        # A batch of steps in one product, and so in one message to each neighbour.
+        matrix, result = self._transpose if transpose else self.matrix, np.empty((len(values), self.shape[transpose]))
+        for first in range(0, len(values), BATCH):
+            batch = np.require(values[first : first + BATCH], float, ["C", "W"])
+            columns = PETSc.Mat().createDense(
+                (matrix.getSizes()[1], (None, len(batch))), array=batch.ravel(), comm=self.comm
+            )
+            product = matrix.matMult(columns)
+            result[first : first + BATCH] = product.getDenseArray(readonly=True).T
+            product.destroy()
+            columns.destroy()
         return result
 
     def plus(self, factor: float, other: Operator) -> Operator:
@@ -143,8 +152,9 @@ class SparseOperator(Operator):
         return self.matrix.getDiagonal().array.copy()
 
     @cached_property
-    def _has_idle_rank(self) -> bool:
-        return anywhere(self.comm, 0 in self.shape)
+    def _row_by_row(self) -> bool:
+        """PETSc's dense product crashes on a rank without entries, and copies too much when there are many."""
+        return anywhere(self.comm, not all(0 < size < 5000 for size in self.shape))
 
     @cached_property
     def _transpose(self) -> PETSc.Mat:

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from fecontrol.errors import ConvergenceError, InputError
 from fecontrol.linalg.operators import Operator, Transfer, as_vec, diagonal_matrix, without_zeros
 from fecontrol.linalg.options import PREFIX, chosen, petsc_options
+from fecontrol.linalg.substructuring import Substructure
 from fecontrol.parallel import Array
 
 
@@ -54,6 +55,17 @@ def default_options(matrix: PETSc.Mat, symmetric: bool, structure: Structure) ->
     return direct_options(symmetric, dimension)
 
 
+def _suits_substructuring(matrix: PETSc.Mat, structure: Structure) -> bool:
+    ranks = matrix.comm.size
+    return (
+        structure.elliptic
+        and structure.timed
+        and ranks > 1
+        and structure.dimension == 2
+        and 1000 < matrix.getSize()[0] / ranks <= 600_000
+    )
+
+
 class SparseSolver:
     """Solves with `matrix` under the options prefix `fecontrol_<structure.name>_`."""
 
@@ -65,9 +77,18 @@ class SparseSolver:
             options = direct_options(symmetric, structure.dimension) if wishes.get("pc_type", "lu") in _DIRECT else {}
         direct = (options | wishes)["pc_type"] in _DIRECT
         krylov = "preonly" if direct else "cg" if symmetric and structure.elliptic else "gmres"
-        options |= {"ksp_type": krylov} if direct else {"ksp_type": krylov, "ksp_rtol": 1e-11, "ksp_max_it": 2000}
+        options |= (
+            {"ksp_type": krylov}
+            if direct
+            else {"ksp_type": krylov, "ksp_rtol": 1e-11, "ksp_max_it": 2000, "ksp_norm_type": "unpreconditioned"}
+        )
         if direct and symmetric and structure.elliptic:
             matrix = without_zeros(matrix)  # they would only cause fill
+        self._substructure = None
+        if direct and symmetric and not wishes and _suits_substructuring(matrix, structure):
+            substructure = Substructure(matrix)
+            if substructure.interface_matrix is not None:
+                self._substructure, matrix = substructure, substructure.interface_matrix
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
@@ -81,7 +102,8 @@ class SparseSolver:
 
     def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         self.ksp.setTolerances(rtol=max(min(accuracy, 1e-2), self._tolerance))
-        result = self._solves[transpose and not self._symmetric](load)
+        solve = self._solves[transpose and not self._symmetric]
+        result = solve(load) if self._substructure is None else self._substructure.solve(load, solve)
         if self.ksp.getConvergedReason() < 0:
             raise LinearSolveError(
                 f"the {self._name} solver failed with {reason_of(self.ksp)}; is the matrix singular?"

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
 
 import dolfinx
 import numpy as np
@@ -12,6 +11,7 @@ from fecontrol.fem.assembly import Assembler, Values
 from fecontrol.fem.data import Expression
 from fecontrol.fem.forms import Form
 from fecontrol.fem.parts import Part
+from fecontrol.linalg.operators import Operator
 from fecontrol.parallel import Array, total
 
 
@@ -61,18 +61,21 @@ class DiscreteObjective:
         final = total(assembler.comm, assembler.scalar(self.integrals.final, values, self._last, self._end))
         return float(assembler.clock.lengths @ assembler.scalars(self.integrals.running, values)) + final
 
-    def gradient(self, function: dolfinx.fem.Function | None, size: int, values: Values) -> Array:
-        assembler = self.assembler
+    def gradient_form(self, function: dolfinx.fem.Function | None) -> Form:
         if id(function) not in self._gradients:
             self._gradients[id(function)] = forms.derivative(self.integrals.running, function)
-        result = assembler.vectors(self._gradients[id(function)], values, size)
+        return self._gradients[id(function)]
+
+    def gradient(self, function: dolfinx.fem.Function | None, size: int, values: Values) -> Array:
+        assembler = self.assembler
+        result = assembler.vectors(self.gradient_form(function), values, size)
         if function is self._state and self._final_gradient is not None:
             result = np.array(result)
             final = assembler.vector(self._final_gradient, values, self._last, self._end)
             result[-1] += final / assembler.clock.lengths[-1]
         return result
 
-    def final_hessian(self, values: Values) -> Any:
+    def final_hessian(self, values: Values) -> Operator | None:
         """The operator of the final term's second derivative, or None."""
         if self._final_hessian is None:
             return None

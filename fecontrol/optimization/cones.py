@@ -20,6 +20,7 @@ class Barrier(ABC):
     slack: Array
     multiplier: Array
     weights: Array
+    _scaled_sum: Array
 
     @abstractmethod
     def start(self, values: Array, scale: float, gap: float) -> None:

@@ -48,13 +48,13 @@ class System:
         """The Lagrangian's blocks yy, yu and uu. Gauss-Newton leaves out the equation's curvature."""
         if curvature not in self._second_derivatives:
             state, control = self.equation.function, self.equation.control
-            lagrangian = self.objective.integrals.running
+            by_state, by_control = map(self.objective.gradient_form, (state, control))
             if curvature == "exact" and not self.equation.linear:
-                lagrangian = forms.add([lagrangian, forms.action(-self.equation.form.residual, self.adjoint)])
-            pairs = (state, state), (state, control), (control, control)
-            self._second_derivatives[curvature] = [
-                forms.derivative(forms.derivative(lagrangian, a), b) for a, b in pairs
-            ]
+                tested = forms.action(-self.equation.form.residual, self.adjoint)
+                by_state = forms.add([by_state, forms.derivative(tested, state)])
+                by_control = forms.add([by_control, forms.derivative(tested, control)])
+            pairs = (by_state, state), (by_state, control), (by_control, control)
+            self._second_derivatives[curvature] = [forms.derivative(*pair) for pair in pairs]
         return self._second_derivatives[curvature]
 
     @cached_property
@@ -92,6 +92,7 @@ class Model:
         self.state_gradient = objective.gradient(equation.function, equation.size, self._values)
         self.control_gradient = objective.gradient(equation.control, system.control.size, self._values)
         self._adjoints = adjoints
+        self._gains: dict[bool, float] = {}
         self.curvature: Curvature = "exact"
         self._hessians: dict[str, tuple[list[Blocks | None], Operator | None]] = {}
 
@@ -122,10 +123,17 @@ class Model:
 
     def load(self, controls: Array) -> Array:
         """B u"""
-        return (controls if self.coupling is None else -self.coupling.apply(controls)) * self.system.equation.free
+        if self.coupling is None:
+            return controls * self.system.equation.free
+        result = self.coupling.apply(controls)
+        result *= -self.system.equation.free
+        return result
 
     def load_transpose(self, adjoints: Array) -> Array:
-        return adjoints if self.coupling is None else -self.coupling.apply(adjoints, transpose=True)
+        if self.coupling is None:
+            return adjoints
+        result = self.coupling.apply(adjoints, transpose=True)
+        return np.negative(result, out=result)
 
     def state_curvature(self, states: Array, controls: Array | None = None) -> Array:
         """The state's row of the Lagrangian's Hessian, applied to a direction."""
@@ -143,7 +151,7 @@ class Model:
         return result if control_control is None or controls is None else result + control_control.apply(controls)
 
     def respond(self, controls: Array, accuracy: float = 0.0) -> tuple[Array, Array, Array]:
-        """The changes of state, adjoint and gradient for a change of control. The last is the reduced Hessian's action."""
+        """The changes of state, adjoint and gradient (the reduced Hessian's action) for a change of control."""
         states = self.jacobian.solve(self.load(controls), accuracy=accuracy)
         adjoints = self.jacobian.solve(self.state_curvature(states, controls), True, accuracy)
         return states, adjoints, self.load_transpose(adjoints) + self.control_curvature(states, controls)
@@ -161,17 +169,22 @@ class Model:
         The scales grow so that an error at the level of rounding meets the `tolerance`.
         """
         system, controls, free = self.system, point.coefficients, self.system.equation.free
-        load, response, transported = (
-            self.load(controls),
-            self.jacobian.apply(states),
-            self.jacobian.apply(adjoints, True),
-        )
-        state, adjoint = np.array(self.residual), self.state_gradient - transported
-        state_scale = system.norm(load) + 1e-4 * system.norm(response * free)
-        adjoint_scale = system.norm(transported * free) + 1e-2 * system.norm(self.state_curvature(states) * free)
-        if states is not self.states or controls is not self.controls:
-            state += response - self._base_load - load
-            adjoint += self.state_curvature(states - self.states, controls - self.controls)
+        load, state, adjoint = self.load(controls), self.jacobian.apply(states), self.jacobian.apply(adjoints, True)
+        state *= free
+        adjoint *= free
+        state_scale = system.norm(load) + 1e-4 * system.norm(state)
+        adjoint_scale = system.norm(adjoint) + 1e-2 * self._base_curvature
+        # In place, since a trajectory is large.
+        np.subtract(self.state_gradient, adjoint, out=adjoint)
+        if states is self.states and controls is self.controls:
+            state[:] = self.residual
+        else:
+            state -= load
+            state -= self._base_load
+            state += self.residual
+            curvature = self.state_curvature(states - self.states, None if self.separable else controls - self.controls)
+            adjoint += curvature
+            adjoint_scale += 1e-2 * system.norm(curvature)
         state *= free
         adjoint *= free
         gradient = self.gradient(states, controls, adjoints)
@@ -183,21 +196,29 @@ class Model:
         return Residuals(state, adjoint, gradient, state_scale, adjoint_scale, float(np.max(errors)))
 
     def rounding(self, trajectory: Array, transpose: bool = False) -> float:
-        """The size of the rounding error in K y: what K makes of y with its signs scrambled."""
-        norm, free = self.system.norm, self.system.equation.free
-        scrambled = norm(self.jacobian.apply(trajectory * self._signs, transpose) * free)
-        return ROUNDING * (scrambled + (norm(self.state_gradient * free) if transpose else 0.0))
+        """The size of the rounding error in K y, from what K made of the first such y with its signs scrambled."""
+        norm, free, size = self.system.norm, self.system.equation.free, self.system.norm(trajectory)
+        if size and transpose not in self._gains:
+            signs = np.random.default_rng(0).integers(0, 2, trajectory.shape, dtype=np.int8) * 2 - 1
+            self._gains[transpose] = norm(self.jacobian.apply(trajectory * signs, transpose) * free) / size
+        return ROUNDING * (self._gains.get(transpose, 0.0) * size + (self._data_size if transpose else 0.0))
 
     @cached_property
-    def _signs(self) -> Array:
-        return np.random.default_rng(0).integers(0, 2, self.states.shape, dtype=np.int8) * 2 - 1
+    def _data_size(self) -> float:
+        return self.system.norm(self.state_gradient * self.system.equation.free)
+
+    @cached_property
+    def _base_curvature(self) -> float:
+        return self.system.norm(self.state_curvature(self.states))
 
     @cached_property
     def _base_load(self) -> Array:
+        if not (self.system.norm(self.states) or self.system.norm(self.controls)):
+            return np.zeros(1)
         return self.jacobian.apply(self.states) - self.load(self.controls)
 
     def _projection_error(self, point: Projected, gradient: Array) -> float:
-        """An upper bound on the relative L2 distance of P(g) from P(-gradient / l2), by the monotonicity of P."""
+        """Bounds the relative L2 distance of P(g) from P(-gradient / l2), since P is firmly nonexpansive."""
         control, preimage = self.system.control, -gradient / self.system.control.l2
         if not self.system.norm(preimage - point.preimage):
             return 0.0

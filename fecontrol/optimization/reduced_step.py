@@ -45,7 +45,7 @@ class ReducedStep:
         self._model, self._point, self._derivative = model, point, derivative
         self._forcing, self._stiffness_limit = forcing, stiffness_limit
         self._assembler, self._l2 = model.system.assembler, model.system.control.l2
-        self._curvature = np.inf
+        self._curvature, self._square, self._accuracy = np.inf, 0.0, 0.0
         self._lengths = self._assembler.clock.lengths[:, None]
 
     def solve(self, states: Array, adjoints: Array, residuals: Residuals, run: Run) -> Step:
@@ -54,9 +54,9 @@ class ReducedStep:
         accuracy = _MARGIN * self._forcing / residuals.optimality
         change = -model.jacobian.solve(residuals.state, accuracy=accuracy)
         adjoints = adjoints + model.jacobian.solve(residuals.adjoint + model.state_curvature(change), True, accuracy)
-        self._step = step = Step(states + change, adjoints, np.array(point.coefficients))
+        self._step = step = Step(np.add(states, change, out=change), adjoints, np.array(point.coefficients))
         load = self._paired(-self._l2 * point.preimage - model.gradient(step.states, step.controls, adjoints))
-        self._first_moments, self._preimage_change = abs(load[0]), np.zeros(load[0].shape)
+        self._first_moments, self._preimage_change = abs(load[0]) / self._lengths, np.zeros(load[0].shape)
         self._size = model.system.control.norms(point)[0] if model.system.norm(point.coefficients) else 0.0
         defaults = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 0.0, "ksp_max_it": 1000}
         with krylov.krylov(self._apply, self._swap, load, "reduced", defaults, self._assembler.comm) as ksp:
@@ -73,11 +73,14 @@ class ReducedStep:
         return step
 
     def _paired(self, vector: Array) -> Array:
-        return np.stack([self._lengths * self._derivative(vector), vector])
+        pair = np.empty((2, *vector.shape))
+        pair[1] = vector
+        np.multiply(self._derivative(vector), self._lengths, out=pair[0])
+        return pair
 
     def _swap(self, residual: Array) -> Array:
         # What P' annihilates stays in the residual, and sets the size of rounding in its norm.
-        self._noise = 1e-14 * self._assembler.inner(self._first_moments / self._lengths, abs(residual[1]))
+        self._noise = 1e-14 * self._assembler.inner(self._first_moments, abs(residual[1]))
         return residual[::-1]
 
     def _apply(self, direction: Array) -> Array:
@@ -99,7 +102,9 @@ class ReducedStep:
         else:
             sums = step.states, step.adjoints, step.controls, self._preimage_change
             for total, direction in zip(sums, self._direction, strict=True):
-                total += self._square / self._curvature * direction
+                direction *= self._square / self._curvature
+                total += direction
+            del self._direction, direction
         self._square = square
         size = self._size + abs(self._assembler.inner(step.controls - self._point.coefficients, self._preimage_change))
         target = (self._forcing * self._l2) ** 2 * size

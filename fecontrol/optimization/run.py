@@ -12,6 +12,9 @@ from fecontrol.controls.projection import Projected
 from fecontrol.fem.fields import Field
 from fecontrol.parallel import Array
 
+SILENCE = 10
+"""The seconds after which an iteration reports that it is still running."""
+
 
 @dataclass(frozen=True)
 class Guess:
@@ -89,7 +92,7 @@ class Run:
 
     def heartbeat(self, solves: int) -> None:
         """Show that a long iteration is alive."""
-        if time.perf_counter() - self._last_line > 10:
+        if time.perf_counter() - self._last_line > SILENCE:
             self.say(f"{'...':>9}  {solves} PDE solves after {self.seconds:.0f} s")
 
     def say(self, line: str) -> None:
@@ -99,4 +102,7 @@ class Run:
 
     def limit_message(self, optimality: float) -> str:
         count = len(self.history)
-        return f"after {count} iteration{'s' * (count != 1)} the optimality residual is {optimality:.2e}, above the tolerance {self.tolerance:g}"
+        return (
+            f"after {count} iteration{'s' * (count != 1)} the optimality residual is {optimality:.2e}, "
+            f"above the tolerance {self.tolerance:g}"
+        )

@@ -25,6 +25,8 @@ class Feasible:
     point: Projected
     value: float
     cost: float
+    from_model: bool
+    """The point is a model's solution, and so knows its active set."""
 
 
 def minimize(system: System, origin: Model, guess: Guess | None, run: Run) -> Outcome:
@@ -42,7 +44,13 @@ def minimize(system: System, origin: Model, guess: Guess | None, run: Run) -> Ou
         states = system.equation.solve(start.point.coefficients, start.states)
     except ConvergenceError as error:
         raise ConvergenceError(f"at the starting control, {error}; give a guess, a start or tighter bounds") from error
-    current = Feasible(states, start.point, system.value(states, start.point.coefficients), control.cost(start.point))
+    current = Feasible(
+        states,
+        start.point,
+        system.value(states, start.point.coefficients),
+        control.cost(start.point),
+        from_model=guess is None,
+    )
     return _descend(system, current, run)
 
 
@@ -94,7 +102,10 @@ def _direction(model: Model, current: Feasible, tolerance: float, run: Run) -> t
     """The minimiser of the best convex model, and the objective's slope towards it."""
     system = model.system
     gradient = model.gradient(model.states, model.controls, model.adjoints)
-    start, fallback = Iterate(model.states, model.adjoints, current.point), None
+    point, control = current.point, system.control
+    if isinstance(control, NodalControl) and not current.from_model:
+        point = control.held(point.coefficients, -gradient / control.l2)
+    start, fallback = Iterate(model.states, model.adjoints, point), None
     curvatures: list[Curvature] = ["exact", "none"] if system.equation.linear else ["exact", "gauss-newton", "none"]
     observer, run.observer = run.observer, None  # a model's iterates are no place to resume from
     try:
@@ -134,7 +145,9 @@ def _line_search(system: System, current: Feasible, candidate: Outcome, slope: f
             point, trial_cost = system.control.at(point.coefficients), system.control.cost(point)
         try:
             states = system.equation.solve(point.coefficients, between(current.states, candidate.states))
-            trial = Feasible(states, point, system.value(states, point.coefficients), trial_cost)
+            trial = Feasible(
+                states, point, system.value(states, point.coefficients), trial_cost, from_model=length == 1
+            )
             if trial.value + trial.cost <= current.value + current.cost + 1e-4 * length * slope + _noise(current):
                 return trial, length
             length /= 2

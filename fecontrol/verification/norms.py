@@ -104,7 +104,7 @@ def _integrands(error: Field) -> dict[str, Expression]:
 
 
 def _maxima(sizes: list[Expression], values: Values, part: Part, assembler: Assembler) -> list[float]:
-    """Sampled at vertices and quadrature points, and at each step's ends and middle; all a hair inside, as data may jump there."""
+    """Sampled at quadrature points, vertices, and each step's ends and middle; a hair inside, as data may jump."""
     corners = reference_vertices(part)
     points = np.vstack([corners + 1e-9 * (corners.mean(axis=0) - corners), assembler.points(part)])
     kernel, clock = assembler.sampler(ufl.as_vector(sizes), points, mean=False), assembler.clock
