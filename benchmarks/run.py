@@ -192,7 +192,7 @@ def intervals():
 def parallel():
     rows = []
     for label, case, large, small in [
-        ("mixed RT0, 1024² cells", RT0, "mesh.cells=1024", "mesh.cells=64"),
+        ("mixed RT0, 768² cells", RT0, "mesh.cells=768", "mesh.cells=64"),
         ("mixed RT0, 66³ cells", "case mixed-3d", "mesh.cells=66", "mesh.cells=12"),
         ("heat-box, 256² cells, 64 steps", "case heat-box", "mesh.cells=256 time.steps=64", "time.steps=4"),
         ("heat-3d, 48³ cells, 16 steps", HEAT_3D, "mesh.cells=48", "time.steps=4"),

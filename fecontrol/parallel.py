@@ -18,6 +18,22 @@ from fecontrol.errors import InputError
 type Array = NDArray[Any]
 
 
+_lasting: list[MPI.Comm] = []
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that outlives any mesh.
+
+    In parallel, petsc4py frees objects only when asked to on their communicator. Each mesh has its own,
+    so what was dropped with a mesh would never be freed.
+    """
+    for known in _lasting:
+        if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
     return float(comm.allreduce(float(np.sum(np.asarray(values)))))
 

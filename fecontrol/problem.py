@@ -29,6 +29,7 @@ from fecontrol.optimization.interior_point import InteriorPoint
 from fecontrol.optimization.jumps import JumpMethod
 from fecontrol.optimization.model import Model, System
 from fecontrol.optimization.run import Guess, Outcome, Run
+from fecontrol.parallel import lasting
 from fecontrol.reduced import ReducedFunctional
 from fecontrol.solution import ComputedSolution, Solution
 from fecontrol.starting import guess_from
@@ -95,6 +96,7 @@ class Problem:
                 outcome = self._interior_point(system, origin, guess, run)
             solution = ComputedSolution(setup, system, outcome, run)
             run.observer = None
+            system.equation.release()
             warn_of_unused(petsc or {}, run.comm)
         if outcome.failure is not None:
             error = (
@@ -132,7 +134,12 @@ class Problem:
             raise InputError(f"solver.tolerance: must lie between 0 and 1, but is {tolerance}")
         if not isinstance(petsc or {}, Mapping):
             raise InputError("solver.petsc: expected a table of option names and values")
-        return Run(self.equation.mesh.comm, tolerance or 1e-9, integer(max_iterations, "solver.max_iterations", 1), kkt)
+        return Run(
+            lasting(self.equation.mesh.comm),
+            tolerance or 1e-9,
+            integer(max_iterations, "solver.max_iterations", 1),
+            kkt,
+        )
 
     def _prepare(self) -> tuple[Discretization, System, Model, str]:
         """Assemble the data, and name the method that suits the problem."""

@@ -61,9 +61,9 @@ def waves(cells, tv, frequency, **control):
 
 
 def test_hundreds_of_jumps():
-    solution = waves(1500, 1e-7, 60).solve()
+    solution = waves(1500, 1e-9, 60).solve()
     assert solution.summary()["control"]["jumps"] > 200
-    assert abs(gathered(solution.multipliers["tv"])[1]).max() < 1e-7 * (1 + 1e-5)
+    assert abs(gathered(solution.multipliers["tv"])[1]).max() < 1e-9 + 1e-12  # rounding, with levels of 4e4
 
 
 def test_a_large_cost_leaves_the_best_constant():

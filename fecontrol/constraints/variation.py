@@ -37,7 +37,7 @@ class TotalVariation:
         tested = select_rows(blocks.matrix(np.ones(self.assembler.clock.steps)), steady(self.inner))
         pointers, columns, entries = tested.matrix.getValuesCSR()
         # Exactly one and minus one, so that a plateau has no jumps. In 1D, right minus left.
-        self.jumps = SparseOperator(from_rows(pointers, columns, -np.sign(entries), tested.shape[1], mesh.comm))
+        self.jumps = SparseOperator(from_rows(pointers, columns, -np.sign(entries), tested.shape[1], tested.comm))
 
     @cached_property
     def corners(self) -> Array:

@@ -9,6 +9,7 @@ from functools import cached_property
 import dolfinx
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
 from fecontrol.equations.base import StationaryEquation, WeakForm
 from fecontrol.errors import ConvergenceError
@@ -144,10 +145,15 @@ class StateEquation:
         return states
 
     def factorize(self, block: Operator, name: str = "pde") -> Solver:
+        PETSc.garbage_cleanup(self.assembler.comm)  # frees the factors that this one replaces
         structure = Structure(self.assembler.mesh.topology.dim, self.equation.elliptic, self.mass is not None, name)
         if isinstance(block, CellwiseOperator):
             return HybridSolver(block, self._facets, structure)
         return ConstrainedSolver(block, self.fixed, structure)
+
+    def release(self) -> None:
+        """Drop the Jacobian, which a solution would otherwise keep alive."""
+        self._jacobian, self._reusable = None, {}
 
     def count(self) -> None:
         self.solves += 1

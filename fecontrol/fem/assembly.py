@@ -22,8 +22,8 @@ from fecontrol.fem.parts import Part, reference_cell, support
 from fecontrol.fem.quadrature import Quadrature
 from fecontrol.linalg.blocks import Blocks
 from fecontrol.linalg.cellwise import Cells, CellwiseOperator
-from fecontrol.linalg.operators import Operator, SparseOperator
-from fecontrol.parallel import Array, summed
+from fecontrol.linalg.operators import Operator, SparseOperator, from_rows
+from fecontrol.parallel import Array, lasting, summed
 
 type Values = Mapping[Any, Array]
 """A trajectory for each function or constant that changes from step to step."""
@@ -49,7 +49,7 @@ class Assembler:
 
     def __init__(self, space: dolfinx.fem.FunctionSpace, clock: Clock, quadrature: Quadrature, cellwise: bool) -> None:
         self.space, self.clock, self.quadrature, self.cellwise = space, clock, quadrature, cellwise
-        self.mesh, self.comm = space.mesh, space.mesh.comm
+        self.mesh, self.comm = space.mesh, lasting(space.mesh.comm)
         self.entity_maps: list[Any] = []
         self._kernels: dict[Any, Kernel] = {}
         self._scratch: dict[ufl.Form, dolfinx.la.Vector] = {}
@@ -102,7 +102,9 @@ class Assembler:
             return CellwiseOperator.trimmed(self._cell_matrices(compiled), self.cells)
         matrix = dolfinx.fem.petsc.assemble_matrix(self.load(self._kernel(form, instant), values, step, instant))
         matrix.assemble()
-        return SparseOperator(matrix)
+        moved = from_rows(*matrix.getValuesCSR(), matrix.getLocalSize()[1], self.comm)  # off the mesh's communicator
+        matrix.destroy()
+        return SparseOperator(moved)
 
     def operators(self, form: Form, values: Values) -> Blocks | None:
         """An operator for each step, assembled when it is first needed."""

@@ -65,7 +65,8 @@ class Run:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self.started
+        """Those of the slowest rank."""
+        return self.comm.allreduce(time.perf_counter() - self.started, MPI.MAX)
 
     def record(self, optimality: float, step: float, method: str, iterate: Callable[[], Outcome] | None = None) -> None:
         krylov = self.linear_iterations - sum(row["linear_iterations"] for row in self.history)
@@ -79,7 +80,9 @@ class Run:
             "method": method,
         }
         self.history.append({"iteration": len(self.history) + 1, **row})
-        self.say(f"{len(self.history):9d}  {optimality:10.2e}  {step:8.2g}  {krylov:6d}  {self.seconds:8.2f}  {method}")
+        self.say(
+            f"{len(self.history):9d}  {optimality:10.2e}  {step:8.2g}  {krylov:6d}  {row['seconds']:8.2f}  {method}"
+        )
         if iterate is not None:
             self.observe(iterate)
 
@@ -93,7 +96,7 @@ class Run:
     def heartbeat(self, solves: int) -> None:
         """Show that a long iteration is alive."""
         if time.perf_counter() - self._last_line > SILENCE:
-            self.say(f"{'...':>9}  {solves} PDE solves after {self.seconds:.0f} s")
+            self.say(f"{'...':>9}  {solves} PDE solves after {time.perf_counter() - self.started:.0f} s")
 
     def say(self, line: str) -> None:
         self._last_line = time.perf_counter()
