@@ -181,12 +181,11 @@ def intervals():
                     name,
                     f"{cells:,}",
                     run["iterations"],
-                    f"{run['seconds']:.3g} s",
                     f"{error:.4e} ({norm})",
                     f"{error * cells:.4g}",
                 ]
             )
-    return table(["Case", "Cells", "Iterations", "Time", "State error", "Error × cells"], rows)
+    return table(["Case", "Cells", "Iterations", "State error", "Error × cells"], rows)
 
 
 def parallel():
