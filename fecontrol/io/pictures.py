@@ -141,6 +141,7 @@ def _image(raster: Raster, values: Array, title: str, axes: Any) -> None:
     if values.ndim == 1:
         axes.plot(raster.centres[0], values)
         axes.grid(alpha=0.3)
+        axes.locator_params(axis="x", nbins=5)
         return
     aspect = "equal" if min(raster.shape) > 16 else "auto"
     axes.figure.colorbar(axes.imshow(values.T, origin="lower", extent=raster.extent.ravel(), aspect=aspect), shrink=0.8)
