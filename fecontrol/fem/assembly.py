@@ -102,7 +102,10 @@ class Assembler:
             return CellwiseOperator.trimmed(self._cell_matrices(compiled), self.cells)
         matrix = dolfinx.fem.petsc.assemble_matrix(self.load(self._kernel(form, instant), values, step, instant))
         matrix.assemble()
-        moved = from_rows(*matrix.getValuesCSR(), matrix.getLocalSize()[1], self.comm)  # off the mesh's communicator
+        pointers, columns, entries = matrix.getValuesCSR()
+        moved = from_rows(
+            pointers, columns, entries, matrix.getLocalSize()[1], self.comm
+        )  # off the mesh's communicator
         matrix.destroy()
         return SparseOperator(moved)
 
