@@ -23,7 +23,7 @@ from fecontrol.io.case import Case
 from fecontrol.io.case_file import Tables, read_tables
 from fecontrol.io.text import naming
 from fecontrol.linalg.options import warn_of_unused
-from fecontrol.parallel import on_first_rank
+from fecontrol.parallel import abort, on_first_rank
 from fecontrol.verification.norms import error_norms
 from fecontrol.verification.study import convergence_study
 from fecontrol.verification.taylor import taylor_test
@@ -226,8 +226,7 @@ def _fail(message: str, status: int, meeting: MPI.Comm) -> int:
     while not arrival.Test():
         if time.monotonic() > deadline:
             print(f"error: {message}", file=sys.stderr, flush=True)
-            time.sleep(0.2)  # for the launcher to pass the message on
-            WORLD.Abort(status)
+            abort(status)
         time.sleep(0.005)
     _say(f"error: {message}")
     return status

@@ -2,12 +2,12 @@
 
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import mpi4py.run
 from mpi4py import MPI
 
 import numpy as np
@@ -89,13 +89,21 @@ def memory_of(comm: MPI.Comm) -> int:
     return sum(dict(comm.allgather((MPI.Get_processor_name(), memory))).values())
 
 
+def abort(status: int) -> None:
+    """End all ranks, once the launcher has had time to pass on what this one printed."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.3)
+    MPI.COMM_WORLD.Abort(status)
+
+
 def abort_on_uncaught_exception() -> None:
     """A script that dies on one rank would leave the others waiting for it."""
     report = sys.excepthook
 
     def report_and_abort(*failure: Any) -> None:
         report(*failure)
-        mpi4py.run.set_abort_status(1)
+        abort(1)  # now, since PETSc's own exit is collective
 
     if MPI.COMM_WORLD.size > 1:
         sys.excepthook = report_and_abort
