@@ -30,6 +30,8 @@ class JumpMethod:
         assert isinstance(model.system.control, NodalControl)
         self.model, self.run, self.control = model, run, model.system.control
         self.line = Line(self.control.space.tabulate_dof_coordinates()[: self.control.size, 0], run.comm)
+        # Phi is flat where it peaks, so a jump's place on a fine mesh needs more digits than the objective.
+        self._aim = run.tolerance * self.control.tv / 100
         self.starts, self.signs, self.levels = np.zeros(1, dtype=int), np.zeros(0), np.zeros(1)
         self.states, self.adjoints = model.states, np.zeros(model.states.shape)
         self.hessian = self._hessian_row(0, self.line.count, self.starts)[None]
@@ -40,12 +42,14 @@ class JumpMethod:
             self._adopt(self.line.arrange(guess.controls[0]))
         self._evaluate()
         self._data_size, best, stalled = total(run.comm, abs(self.gradient)), np.inf, 0
-        while (residual := self._residual()) > run.tolerance * self.control.tv and not run.exhausted and stalled < 3:
+        while (residual := self._residual()) > self._aim and not run.exhausted and stalled < 3:
             before = self.starts
             if run.history:
                 self._split(*self._candidates())
             self._minimize()
             self._evaluate()
+            if self.line.count > 200_000:  # a solve then loses ten digits, which refinement wins back
+                self._evaluate()
             # The bound on rounding is pessimistic, so go on below it for as long as that gains anything.
             optimality = self._optimality()
             settled = optimality <= run.tolerance or np.array_equal(before, self.starts)
@@ -86,7 +90,7 @@ class JumpMethod:
     def _candidates(self) -> tuple[Array, Array]:
         """A new jump for each stretch of a plateau on which |Phi| exceeds tv, and the sign of Phi there."""
         line, comm = self.line, self.line.comm
-        excess = abs(self.phi) - self.control.tv * (1 + self.run.tolerance / 4)
+        excess = abs(self.phi) - self.control.tv - self._aim / 4
         lasts = np.append(self.starts[1:], line.count) - 1 - line.first
         excess[lasts[(lasts >= 0) & (lasts < line.size)]] = 0
         places = np.flatnonzero(excess > 0)
