@@ -240,9 +240,9 @@ def messages():
                 "solver.kkt=reduced",
             ]
             output = launch(words, PETSC_OPTIONS="-log_view")[0]
-            sent, reductions = (
-                float(re.search(rf"MPI {name}:\s+(\S+)", output)[1]) for name in ("Msg Count", "Reductions")
-            )
+            sent = float(re.search(r"MPI Msg Count:\s+(\S+)", output)[1])
+            # An optimised PETSc does not count reductions, but each norm and inner product is one.
+            reductions = sum(map(int, re.findall(r"^Vec(?:Norm|M?T?Dot)\s+(\d+)", output, re.MULTILINE)))
             counts.append([int(re.search(r'"linear_iterations": (\d+)', output)[1]), sent, reductions])
         krylov, sent, reductions = (second - first for first, second in zip(*counts, strict=True))
         rows.append([label, f"{sent / krylov:.0f}", f"{reductions / krylov:.0f}"])
