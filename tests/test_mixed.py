@@ -82,19 +82,6 @@ def test_hybridisation_solves_the_assembled_system(dimension, degree):
     assert distance(hybrid.flux, ufl.split(assembled.state)[0], mesh) < 1e-8
 
 
-def test_multigrid_is_the_default_in_3d_and_agrees_with_cholesky():
-    mesh = box("tetrahedron", 12)
-    equation = fc.MixedElliptic(mesh, degree=0)
-    problem = fc.Problem(equation, fc.Tracking(state=bump(mesh)), fc.Control(l2=1e-3))
-    multigrid = problem.solve()
-    ((_, _, solver),) = equation.factorizations.values()
-    assert solver._solver.ksp.pc.getType() == "gamg"
-    assert solver._solver.ksp.getIterationNumber() < 40
-    assert multigrid.objective == pytest.approx(
-        problem.solve(petsc={"fecontrol_pde_pc_type": "cholesky"}).objective, rel=1e-9
-    )
-
-
 def paper_study(name, space):
     def build(level):
         case = Case(read_tables(CASES / f"{name}.toml", [f"control.space={space}"]), WORLD, space=level)

@@ -152,12 +152,3 @@ def test_a_long_iteration_shows_that_it_is_alive(monkeypatch, capfd):
     monkeypatch.setattr(run, "SILENCE", 0)
     heat_box(4, 4, "constant")[0].solve()
     assert ("PDE solves after" in capfd.readouterr().err) == (WORLD.rank == 0)
-
-
-def test_substructuring_agrees_with_mumps():
-    problem, _ = heat_box(64, 3, "constant")
-    default = problem.solve()
-    ((_, _, solver),) = problem.equation.equation.factorizations.values()
-    assert (solver._solver._substructure is not None) == (WORLD.size == 2)
-    mumps = problem.solve(petsc={"fecontrol_pde_pc_factor_mat_solver_type": "mumps"})
-    assert (default.objective, default.iterations) == (pytest.approx(mumps.objective, rel=1e-11), mumps.iterations)

@@ -17,7 +17,7 @@ from fecontrol.fem.checks import require_finite
 from fecontrol.fem.data import Expression, field
 from fecontrol.fem.fields import Field
 from fecontrol.fem.parts import Part
-from fecontrol.linalg.operators import Operator
+from fecontrol.linalg.operators import BATCH, Operator
 from fecontrol.parallel import Array, largest, smallest, summed, total
 
 
@@ -144,8 +144,8 @@ class NodalControl(DiscreteControl):
         """What the coefficients are the clipped values of."""
         return point.preimage * self.inverse + point.shift[:, None]
 
-    def _clip(self, values: Array) -> Array:
-        return np.clip(_shrink(values, self.threshold), self.lower, self.upper)
+    def _clip(self, values: Array, steps: slice = slice(None)) -> Array:
+        return np.clip(_shrink(values, self.threshold), self.lower[steps], self.upper[steps])
 
     def _free_solve(self, moments: Array, free: Array) -> Array:
         return moments * self.inverse * free
@@ -156,7 +156,7 @@ class LinearControl(NodalControl):
 
     The projection is then a small quadratic programme. The lumped mass matrix preconditions it
     with a condition number that depends on the cell's shape alone, so a fixed accelerated iteration
-    solves it to rounding, for all steps at once and without inner products.
+    solves it to rounding, for a batch of steps at once and without inner products.
     """
 
     def __init__(self, settings: Control, part: Part, assembler: Assembler, space: dolfinx.fem.FunctionSpace) -> None:
@@ -172,9 +172,9 @@ class LinearControl(NodalControl):
             return self.riesz(moments)
         momentum = (self._root - 1) / (self._root + 1)
 
-        def advance(current: Array, previous: Array) -> Array:  # Nesterov's method
+        def advance(steps: slice, current: Array, previous: Array) -> Array:  # Nesterov's method
             ahead = current + momentum * (current - previous)
-            return self._clip(ahead + (moments - self.gram(ahead)) * self.inverse)
+            return self._clip(ahead + (moments[steps] - self.gram(ahead)) * self.inverse, steps)
 
         self._latest = self._fixed_point(advance, self._latest, self.threshold / 10)
         return self._latest
@@ -192,22 +192,28 @@ class LinearControl(NodalControl):
         )
 
     def _free_solve(self, moments: Array, free: Array) -> Array:
-        scale = (2 * self._root / (self._root + 1)) ** 2 * self.inverse * free
+        scale = np.broadcast_to((2 * self._root / (self._root + 1)) ** 2 * self.inverse * free, moments.shape)
         momentum = ((self._root - 1) / (self._root + 1)) ** 2
 
-        def advance(current: Array, previous: Array) -> Array:  # the limit of Chebyshev's method
-            return current + momentum * (current - previous) + (moments - self.gram(current)) * scale
+        def advance(steps: slice, current: Array, previous: Array) -> Array:  # the limit of Chebyshev's method
+            return current + momentum * (current - previous) + (moments[steps] - self.gram(current)) * scale[steps]
 
         return self._fixed_point(advance, moments * self.inverse * free)
 
-    def _fixed_point(self, advance: Callable[[Array, Array], Array], current: Array, floor: float = 0.0) -> Array:
-        previous, comm = current, self.assembler.comm
-        for _ in range(400):
-            for _ in range(6):
-                current, previous = advance(current, previous), current
-            if not largest(comm, abs(current - previous)) > 3e-14 * (largest(comm, abs(current)) + floor):
-                return current
-        raise ConvergenceError("the projection of the linear control does not converge")
+    def _fixed_point(self, advance: Callable[[slice, Array, Array], Array], start: Array, floor: float = 0.0) -> Array:
+        comm, result = self.assembler.comm, np.empty(start.shape)
+        for first in range(0, len(start), BATCH):
+            steps = slice(first, first + BATCH)
+            current = previous = start[steps]
+            for _ in range(400):
+                for _ in range(6):
+                    current, previous = advance(steps, current, previous), current
+                if not largest(comm, abs(current - previous)) > 3e-14 * (largest(comm, abs(current)) + floor):
+                    break
+            else:
+                raise ConvergenceError("the projection of the linear control does not converge")
+            result[steps] = current
+        return result
 
 
 def _shrink(values: Array, threshold: float) -> Array:

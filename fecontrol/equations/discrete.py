@@ -4,7 +4,7 @@ Step m holds  M (y_m - y_(m-1)) / k_m + mean over the step of F(y_m, u_m),  whic
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import dolfinx
 import numpy as np
@@ -15,6 +15,7 @@ from fecontrol.equations.base import StationaryEquation, WeakForm
 from fecontrol.errors import ConvergenceError
 from fecontrol.fem import forms, spaces
 from fecontrol.fem.assembly import Assembler, Values, is_steady
+from fecontrol.fem.coarsening import hat_multipliers, patches
 from fecontrol.fem.data import Data, depends, field
 from fecontrol.fem.parts import interior
 from fecontrol.linalg.blocks import Evolution
@@ -23,7 +24,8 @@ from fecontrol.linalg.hybridization import Facets, HybridSolver
 from fecontrol.linalg.newton import damped_newton
 from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.options import PREFIX, chosen
-from fecontrol.linalg.solvers import ConstrainedSolver, Solver, Structure
+from fecontrol.linalg.plans import Structure
+from fecontrol.linalg.solvers import ConstrainedSolver, Solver
 from fecontrol.parallel import Array, anywhere
 
 
@@ -146,10 +148,14 @@ class StateEquation:
 
     def factorize(self, block: Operator, name: str = "pde") -> Solver:
         PETSc.garbage_cleanup(self.assembler.comm)  # frees the factors that this one replaces
-        structure = Structure(self.assembler.mesh.topology.dim, self.equation.elliptic, self.mass is not None, name)
-        if isinstance(block, CellwiseOperator):
-            return HybridSolver(block, self._facets, structure)
-        return ConstrainedSolver(block, self.fixed, structure)
+        assembler, mesh = self.assembler, self.assembler.mesh
+        structure = partial(Structure, mesh.topology.dim, self.equation.elliptic, self.mass is not None, name)
+        if not isinstance(block, CellwiseOperator):
+            return ConstrainedSolver(block, self.fixed, structure(lambda: patches(mesh, assembler.cells)))
+        facets = self._facets
+        # On hexahedra, some trilinear functions have no mean on any facet.
+        hats = partial(hat_multipliers, assembler, facets) if mesh.ufl_cell().is_simplex else None
+        return HybridSolver(block, facets, structure(partial(patches, mesh, facets.multipliers), hats))
 
     def release(self) -> None:
         """Drop the Jacobian, which a solution would otherwise keep alive."""

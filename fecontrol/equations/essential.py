@@ -11,7 +11,8 @@ from fecontrol.fem.assembly import Assembler, is_steady
 from fecontrol.fem.data import Expression, is_number
 from fecontrol.fem.parts import Part
 from fecontrol.linalg.operators import SparseOperator
-from fecontrol.linalg.solvers import ConstrainedSolver, Structure
+from fecontrol.linalg.plans import Structure
+from fecontrol.linalg.solvers import ConstrainedSolver
 from fecontrol.parallel import Array
 
 

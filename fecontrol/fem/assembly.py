@@ -11,6 +11,7 @@ import basix
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
+import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
@@ -22,7 +23,7 @@ from fecontrol.fem.parts import Part, reference_cell, support
 from fecontrol.fem.quadrature import Quadrature
 from fecontrol.linalg.blocks import Blocks
 from fecontrol.linalg.cellwise import Cells, CellwiseOperator
-from fecontrol.linalg.operators import Operator, SparseOperator, from_rows
+from fecontrol.linalg.operators import Operator, SparseOperator, from_scipy
 from fecontrol.parallel import Array, lasting, summed
 
 type Values = Mapping[Any, Array]
@@ -98,16 +99,27 @@ class Assembler:
 
     def operator(self, form: ufl.Form, values: Values, step: int = 0, instant: float | None = None) -> Operator:
         if self._is_cellwise(form):
-            compiled = self.load(self._kernel(form, instant), values, step, instant)
-            return CellwiseOperator.trimmed(self._cell_matrices(compiled), self.cells)
-        matrix = dolfinx.fem.petsc.assemble_matrix(self.load(self._kernel(form, instant), values, step, instant))
-        matrix.assemble()
-        pointers, columns, entries = matrix.getValuesCSR()
-        moved = from_rows(
-            pointers, columns, entries, matrix.getLocalSize()[1], self.comm
-        )  # off the mesh's communicator
+            return CellwiseOperator.trimmed(self.cell_matrices(form, values, step, instant), self.cells)
+        compiled = self.load(self._kernel(form, instant), values, step, instant)
+        matrix = dolfinx.fem.assemble_matrix(compiled)  # faster than inserting into a PETSc matrix
+        matrix.scatter_reverse()
+        rows, columns, block = matrix.to_scipy().tocsr(), matrix.index_map(1), matrix.block_size[1]
+        indices = spaces.global_numbers(columns, block)[rows.indices]
+        shape = rows.shape[0], columns.size_global * block
+        rows = scipy.sparse.csr_array((rows.data.copy(), indices, rows.indptr.astype(indices.dtype)), shape)
+        return SparseOperator(from_scipy(rows, columns.size_local * block, self.comm))
+
+    def cell_matrices(self, form: ufl.Form, values: Values, step: int = 0, instant: float | None = None) -> Array:
+        """`result[i, j, cell]`, by assembly into a tall dense matrix, which needs no sparsity pattern."""
+        compiled = self.load(self._kernel(form, instant), values, step, instant)
+        test, trial = (space.dofmap for space in compiled.function_spaces)
+        columns = np.zeros((trial.index_map.size_local, test.index_map.size_local))
+        matrix = PETSc.Mat().createDense(columns.T.shape, array=columns.ravel(), comm=MPI.COMM_SELF)
+        identities = (np.arange(size, dtype=PETSc.IntType) for size in matrix.getSize())
+        matrix.setLGMap(*(PETSc.LGMap().create(indices, comm=MPI.COMM_SELF) for indices in identities))
+        dolfinx.fem.petsc.assemble_matrix(matrix, compiled)
         matrix.destroy()
-        return SparseOperator(moved)
+        return columns.reshape(len(columns), test.dof_layout.num_dofs, -1).swapaxes(0, 1)[:, :, : self.cells.count]
 
     def operators(self, form: Form, values: Values) -> Blocks | None:
         """An operator for each step, assembled when it is first needed."""
@@ -153,8 +165,7 @@ class Assembler:
 
     @cached_property
     def cells(self) -> Cells:
-        dofs = self.space.dofmap.list[: self.mesh.topology.index_map(self.mesh.topology.dim).size_local]
-        return Cells(spaces.global_indices(self.space, dofs.T), spaces.owned_size(self.space), self.comm)
+        return Cells(spaces.global_cell_dofs(self.space), spaces.owned_size(self.space), self.comm)
 
     @cached_property
     def broken_arguments(self) -> list[ufl.Argument]:
@@ -163,17 +174,6 @@ class Assembler:
     def _is_cellwise(self, form: ufl.Form) -> bool:
         square = [argument.ufl_function_space() is self.space for argument in form.arguments()] == [True, True]
         return self.cellwise and square and not form.integrals_by_type("interior_facet")
-
-    def _cell_matrices(self, compiled: dolfinx.fem.Form) -> Array:
-        """Assemble into a tall dense matrix, which needs no sparsity pattern."""
-        cells, width = self.space.dofmap.list.shape
-        columns = np.zeros((width, cells * width))
-        matrix = PETSc.Mat().createDense((cells * width, width), array=columns.ravel(), comm=MPI.COMM_SELF)
-        identities = (np.arange(size, dtype=PETSc.IntType) for size in matrix.getSize())
-        matrix.setLGMap(*(PETSc.LGMap().create(indices, comm=MPI.COMM_SELF) for indices in identities))
-        dolfinx.fem.petsc.assemble_matrix(matrix, compiled)
-        matrix.destroy()
-        return columns.reshape(width, width, cells).swapaxes(0, 1)[:, :, : self.cells.count]
 
     def _each_step(self, form: Form, values: Values, assemble: Callable[[int], Array]) -> Array:
         first = assemble(0)

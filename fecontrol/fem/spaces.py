@@ -51,10 +51,15 @@ def dofs_on(space: dolfinx.fem.FunctionSpace, part: Part) -> Array:
     return unrolled(dolfinx.fem.locate_dofs_topological(space, part.dimension, part.entities), space.dofmap.bs)
 
 
-def global_indices(space: dolfinx.fem.FunctionSpace, dofs: Array) -> Array:
-    index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
-    nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
-    return unrolled(nodes, block).astype(np.int32)[dofs]
+def global_numbers(index_map: dolfinx.common.IndexMap, block: int) -> Array:
+    """Those of the local coefficients, ghosts included."""
+    return unrolled(np.concatenate([np.arange(*index_map.local_range), index_map.ghosts], dtype=np.int32), block)
+
+
+def global_cell_dofs(space: dolfinx.fem.FunctionSpace) -> Array:
+    """A column of global numbers for each cell this rank owns."""
+    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    return global_numbers(space.dofmap.index_map, space.dofmap.index_map_bs)[cell_dofs(space)[:cells].T]
 
 
 def broken(space: dolfinx.fem.FunctionSpace, *, overlaid: bool = False) -> dolfinx.fem.FunctionSpace:
@@ -64,11 +69,10 @@ def broken(space: dolfinx.fem.FunctionSpace, *, overlaid: bool = False) -> dolfi
     Coefficient i of cell c has the number i * cells + c.
     """
     cells, width = space.dofmap.list.shape
-    numbers = np.arange(cells * width, dtype=np.int32).reshape(width, cells).T
-    index_map = dolfinx.common.IndexMap(MPI.COMM_SELF, width if overlaid else numbers.size)
-    numbering = dolfinx.graph.adjacencylist(
-        np.ascontiguousarray(numbers // max(cells, 1) if overlaid else numbers)
-    )._cpp_object
+    stride = 1 if overlaid else cells
+    numbers = stride * np.arange(width, dtype=np.int32) + np.arange(cells, dtype=np.int32)[:, None] * (not overlaid)
+    index_map = dolfinx.common.IndexMap(MPI.COMM_SELF, width * stride)
+    numbering = dolfinx.graph.adjacencylist(numbers)._cpp_object
     dofmap = dolfinx.cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, numbering, 1)
     compiled = dolfinx.cpp.fem.FunctionSpace_float64(space.mesh._cpp_object, space.element._cpp_object, dofmap)
     return dolfinx.fem.FunctionSpace(space.mesh, space.ufl_element(), compiled)

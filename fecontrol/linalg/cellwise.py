@@ -45,6 +45,13 @@ class Cells:
             result += self._ghosts.apply(sums[self.size :], transpose=True)
         return result
 
+    def least(self, labels: Array) -> Array:
+        """For each entry, the least of the `labels` of this rank's cells that hold it."""
+        result = np.full(self.size + self._ghosts.shape[0], labels.max(initial=0))
+        for places in self._places:
+            np.minimum.at(result, places, labels)
+        return result[: self.size]
+
 
 class CellwiseOperator(Operator):
     """`blocks[i, j, cell]` covers a cell's last coefficients; the rest of its matrix is zero."""

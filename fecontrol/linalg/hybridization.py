@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 from fecontrol.linalg.cellwise import Cells, CellwiseOperator, multiply_blocks
 from fecontrol.linalg.operators import as_vec, from_entries, offset
-from fecontrol.linalg.solvers import LinearSolveError, SparseSolver, Structure
+from fecontrol.linalg.plans import Structure
+from fecontrol.linalg.solvers import LinearSolveError, SparseSolver
 from fecontrol.parallel import Array, anywhere
 
 
@@ -34,6 +35,17 @@ class Facets:
         flux = outflow[: self.width].reshape(facets, per_facet, cells.count)
         self.signs = np.repeat(np.sign(flux.sum(axis=1)), per_facet, axis=0).astype(np.int8)
         self.constant = (cells.scatter(np.abs(outflow)) / copies)[constrained]
+
+    def interpolation(self, moments: Array, vertices: Array, size: int) -> PETSc.Mat:
+        """The multipliers of the hat functions, of which this rank owns `size`.
+
+        `moments[i, j, cell]` is the outflow of basis function i, weighted by the hat function `vertices[j, cell]`.
+        """
+        multipliers = self.multipliers
+        copies = multipliers.gather(multipliers.scatter(np.ones(multipliers.dofs.shape)))
+        values = moments[: self.width] * (self.signs / np.maximum(copies, 1))[:, None]
+        rows = np.where(abs(values) > 1e-10 * abs(values).max(axis=(0, 1)), multipliers.dofs[:, None], -1)
+        return from_entries(rows, vertices, values, (self.size, size), multipliers.comm)
 
 
 class HybridSolver:
@@ -69,13 +81,35 @@ class HybridSolver:
 
 def _invert(blocks: Array, comm: MPI.Comm) -> Array:
     """In batches that fit the cache."""
-    inverse, batch, singular = np.empty(blocks.shape), max(16, 100_000 // len(blocks) ** 2), False
+    inverse, batch, singular = np.empty(blocks.shape), max(16, 60_000 // len(blocks) ** 2), False
     try:
         for first in range(0, blocks.shape[2], batch):
             cells = np.s_[:, :, first : first + batch]
-            inverse[cells] = np.linalg.inv(blocks[cells].transpose(2, 0, 1)).transpose(1, 2, 0)
+            if len(blocks) > 6 or not _eliminate(blocks[cells], inverse[cells]):
+                inverse[cells] = np.linalg.inv(blocks[cells].transpose(2, 0, 1)).transpose(1, 2, 0)
     except np.linalg.LinAlgError:
         singular = True
     if anywhere(comm, singular):
         raise LinearSolveError("the mixed system of a cell is singular")
     return inverse
+
+
+def _eliminate(blocks: Array, inverse: Array) -> bool:
+    """Gauss-Jordan on all cells at once, which spares a LAPACK call for each tiny matrix. False if it is unsafe.
+
+    With the definite flux block first no pivoting is needed, unless a pivot loses digits by cancellation.
+    """
+    work, update = blocks.copy(), np.empty(blocks.shape)
+    diagonal, changes = np.einsum("iic->ic", work), np.einsum("iic->ic", update)
+    magnitude = abs(diagonal)
+    for k in range(len(work)):
+        if not (abs(diagonal[k]) > 1e-3 * magnitude[k]).all():
+            return False
+        column = work[:, k].copy()
+        work[:, k], work[k, k] = 0, 1
+        work[k] /= column[k]
+        column[k] = 0
+        work -= np.multiply(column[:, None], work[k], out=update)
+        magnitude += abs(changes)
+    inverse[:] = work
+    return True

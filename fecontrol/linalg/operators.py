@@ -18,9 +18,26 @@ BATCH = 64
 
 
 def from_rows(pointers: Array, columns: Array, values: Array, width: int, comm: MPI.Comm) -> PETSc.Mat:
-    """A matrix from this rank's compressed rows, with global columns of which it owns `width`."""
-    csr = pointers.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False), values
-    return PETSc.Mat().createAIJ(((len(pointers) - 1, None), (width, None)), csr=csr, comm=comm)
+    """A matrix that takes over this rank's compressed rows. Columns are global and sorted; it owns `width` of them."""
+    pointers, columns = (np.ascontiguousarray(indices, PETSc.IntType) for indices in (pointers, columns))
+    csr: tuple[Any, ...] = pointers, columns, values
+    if comm.size > 1:  # PETSc would split the columns row by row, several times slower
+        first = offset(width, comm)
+        mine = (columns >= first) & (columns < first + width)
+        foreign = np.flatnonzero(~mine)
+        before = np.searchsorted(foreign, pointers).astype(PETSc.IntType)
+        csr = (pointers - before, columns[mine] - first, values[mine]), (before, columns[foreign], values[foreign])
+    return PETSc.Mat().createAIJWithArrays(((len(pointers) - 1, None), (width, None)), csr, comm=comm)
+
+
+def from_scipy(rows: scipy.sparse.csr_array, width: int, comm: MPI.Comm) -> PETSc.Mat:
+    rows.sort_indices()
+    return from_rows(rows.indptr, rows.indices, rows.data, width, comm)
+
+
+def to_scipy(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
+    """This rank's rows."""
+    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], (matrix.getLocalSize()[0], matrix.getSize()[1]))
 
 
 def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int], comm: MPI.Comm) -> PETSc.Mat:
@@ -32,7 +49,7 @@ def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, i
     own = scipy.sparse.csr_array(
         (values[mine], (rows[mine] - first, columns[mine])), (shape[0], comm.allreduce(shape[1]))
     )
-    matrix, foreign = from_rows(own.indptr, own.indices, own.data, shape[1], comm), present & ~mine
+    matrix, foreign = from_scipy(own, shape[1], comm), present & ~mine
     if anywhere(comm, foreign):
         rest = PETSc.Mat().create(comm)
         rest.setSizes(matrix.getSizes())

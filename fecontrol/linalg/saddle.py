@@ -7,7 +7,8 @@ from petsc4py import PETSc
 
 from fecontrol.linalg.operators import Transfer, as_vec
 from fecontrol.linalg.options import PREFIX, petsc_options
-from fecontrol.linalg.solvers import LinearSolveError, configure, direct_options, reason_of
+from fecontrol.linalg.plans import direct_options
+from fecontrol.linalg.solvers import LinearSolveError, configure, reason_of
 from fecontrol.parallel import Array, anywhere
 
 

@@ -1,15 +1,19 @@
 """A sparse system, factorised or given a multigrid hierarchy once, then solved for many right-hand sides."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, Protocol
 
 from petsc4py import PETSc
 
 from fecontrol.errors import ConvergenceError, InputError
+from fecontrol.linalg.condensation import Condensation
 from fecontrol.linalg.operators import Operator, Transfer, as_vec, diagonal_matrix, without_zeros
 from fecontrol.linalg.options import PREFIX, chosen, petsc_options
-from fecontrol.linalg.substructuring import Substructure
+from fecontrol.linalg.plans import Plan, Structure, direct_options
 from fecontrol.parallel import Array
+
+FACTORIZATION_LIMIT = 500_000
+"""Up to this size, a 3D system that multigrid fails on is factorised instead."""
 
 
 class LinearSolveError(ConvergenceError):
@@ -21,94 +25,74 @@ class Solver(Protocol):
         """An iterative solver may stop at the relative residual `accuracy`."""
 
 
-@dataclass(frozen=True)
-class Structure:
-    """What is known of a matrix. `elliptic` ones need no pivoting and suit multigrid."""
-
-    dimension: int
-    elliptic: bool
-    timed: bool = False
-    name: str = "pde"
-
-
-def direct_options(symmetric: bool, dimension: int) -> dict[str, Any]:
-    options = {"pc_type": "cholesky" if symmetric else "lu", "pc_factor_mat_solver_type": "mumps"}
-    if not PETSc.Sys.hasExternalPackage("mumps"):
-        return {"pc_type": "lu"}
-    # Approximate minimum fill beats nested dissection below three dimensions. Pivoting needs room.
-    return options | {"mat_mumps_icntl_7": 2 if dimension < 3 else 7, "mat_mumps_icntl_14": 60}
-
-
-def default_options(matrix: PETSc.Mat, symmetric: bool, structure: Structure) -> dict[str, Any]:
-    size, dimension = matrix.getSize()[0], structure.dimension
-    # A time loop repays a factorisation many times over, so it turns to multigrid later.
-    if structure.elliptic and dimension == 3 and size > (60_000 if structure.timed else 15_000):
-        return {"pc_type": "gamg", "pc_gamg_threshold": -1, "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
-    # PETSc's own factors are slower to compute than MUMPS's, but five times faster to apply.
-    if (
-        structure.elliptic
-        and symmetric
-        and matrix.comm.size == 1
-        and size <= {1: size, 2: 600_000 if structure.timed else 120_000, 3: 3000}[dimension]
-    ):
-        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "rcm" if dimension == 1 else "nd"}
-    return direct_options(symmetric, dimension)
-
-
-def _suits_substructuring(matrix: PETSc.Mat, structure: Structure) -> bool:
-    ranks = matrix.comm.size
-    return (
-        structure.elliptic
-        and structure.timed
-        and ranks > 1
-        and structure.dimension == 2
-        and 1000 < matrix.getSize()[0] / ranks <= 600_000
-    )
-
-
 class SparseSolver:
     """Solves with `matrix` under the options prefix `fecontrol_<structure.name>_`."""
 
     def __init__(self, matrix: PETSc.Mat, symmetric: bool, structure: Structure) -> None:
-        self._symmetric, self._name = symmetric, structure.name
-        prefix = f"{PREFIX}{structure.name}_"
-        options, wishes = default_options(matrix, symmetric, structure), chosen(prefix)
+        self._symmetric, self._prefix = symmetric, f"{PREFIX}{structure.name}_"
+        self._structure = replace(structure, patches=None, interpolation=None)  # which would keep the forms alive
+        wishes = chosen(self._prefix)
+        plan = Plan.choose(matrix, symmetric, structure, any(name.startswith(("pc_", "mg_")) for name in wishes))
+        options = plan.options(symmetric, structure.dimension)
         if wishes.keys() & {"pc_type", "pc_factor_mat_solver_type"}:
             options = direct_options(symmetric, structure.dimension) if wishes.get("pc_type", "lu") in _DIRECT else {}
         direct = (options | wishes)["pc_type"] in _DIRECT
-        krylov = "preonly" if direct else "cg" if symmetric and structure.elliptic else "gmres"
-        options |= (
-            {"ksp_type": krylov}
-            if direct
-            else {"ksp_type": krylov, "ksp_rtol": 1e-11, "ksp_max_it": 2000, "ksp_norm_type": "unpreconditioned"}
-        )
+        steered = any(not name.startswith(("ksp_monitor", "ksp_view", "ksp_converged_reason")) for name in wishes)
+        self._may_factorize = not (direct or steered) and matrix.getSize()[0] <= FACTORIZATION_LIMIT
         if direct and symmetric and structure.elliptic:
             matrix = without_zeros(matrix)  # they would only cause fill
-        self._substructure = None
-        if direct and symmetric and not wishes and _suits_substructuring(matrix, structure):
-            substructure = Substructure(matrix)
-            if substructure.interface_matrix is not None:
-                self._substructure, matrix = substructure, substructure.interface_matrix
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self._condensation = None
+        if plan is Plan.CONDENSATION and structure.patches:
+            condensation = Condensation(matrix, structure.patches())
+            if condensation.skeleton is not None:
+                self._condensation, matrix = condensation, condensation.skeleton
+        interpolation = structure.interpolation() if plan is Plan.AUXILIARY_SPACE and structure.interpolation else None
+        self._set_up(matrix, options | ({"ksp_type": "preonly"} if direct else self._krylov_options()), interpolation)
+
+    def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
+        self.ksp.setTolerances(rtol=max(min(accuracy, 1e-2), self._tolerance))
+        solve = self._solves[transpose and not self._symmetric]
+        result = solve(load) if self._condensation is None else self._condensation.solve(load, solve)
+        if self.ksp.getConvergedReason() >= 0:
+            return result
+        if self._may_factorize and self.ksp.getConvergedReason() != PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
+            self._may_factorize, failed = False, self.ksp
+            self._set_up(failed.getOperators()[0], direct_options(self._symmetric, 3) | {"ksp_type": "preonly"})
+            failed.destroy()
+            return self.solve(load, transpose)
+        advice = "is the matrix singular?"
+        if self.ksp.getType() != "preonly":
+            advice = f"unless the matrix is singular, the PETSc option {self._prefix}pc_type lu will solve it"
+        raise LinearSolveError(f"the {self._structure.name} solver failed with {reason_of(self.ksp)}; {advice}")
+
+    def _krylov_options(self) -> dict[str, Any]:
+        definite = self._symmetric and self._structure.elliptic
+        options = {
+            "ksp_type": "cg" if definite else "gmres",
+            "ksp_rtol": 1e-11,
+            "ksp_max_it": 300 if self._may_factorize else 2000,
+            "ksp_norm_type": "unpreconditioned",
+        }
+        # Start from the best combination of the last steps' solutions.
+        if definite and self._structure.timed and "ksp_type" not in chosen(self._prefix):
+            options |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,8"}
+        return options
+
+    def _set_up(self, matrix: PETSc.Mat, options: dict[str, Any], interpolation: PETSc.Mat | None = None) -> None:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
         self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOptionsPrefix(self._prefix)
         self.ksp.setOperators(matrix)
-        with petsc_options(options, prefix):
+        if interpolation is not None:
+            self.ksp.pc.setType("mg")
+            self.ksp.pc.setMGLevels(2)
+            self.ksp.pc.setMGInterpolation(1, interpolation)
+        with petsc_options(options, self._prefix):
             configure(self.ksp)
         self._tolerance = self.ksp.rtol
         self._solves = [
             Transfer(method, matrix.getLocalSize(), matrix.comm) for method in (self.ksp.solve, self.ksp.solveTranspose)
         ]
-
-    def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
-        self.ksp.setTolerances(rtol=max(min(accuracy, 1e-2), self._tolerance))
-        solve = self._solves[transpose and not self._symmetric]
-        result = solve(load) if self._substructure is None else self._substructure.solve(load, solve)
-        if self.ksp.getConvergedReason() < 0:
-            raise LinearSolveError(
-                f"the {self._name} solver failed with {reason_of(self.ksp)}; is the matrix singular?"
-            )
-        return result
 
 
 class ConstrainedSolver:

@@ -74,6 +74,8 @@ class Residuals:
     state_scale: float
     adjoint_scale: float
     optimality: float
+    adjoint_error: float
+    """The adjoint equation's part in `optimality`."""
 
 
 class Model:
@@ -193,7 +195,7 @@ class Model:
             relative(system.norm(adjoint), adjoint_scale + self.rounding(adjoints, True) / tolerance),
             self._projection_error(point, gradient),
         ]
-        return Residuals(state, adjoint, gradient, state_scale, adjoint_scale, float(np.max(errors)))
+        return Residuals(state, adjoint, gradient, state_scale, adjoint_scale, float(np.max(errors)), errors[1])
 
     def rounding(self, trajectory: Array, transpose: bool = False) -> float:
         """The size of the rounding error in K y, from what K made of the first such y with its signs scrambled."""

@@ -19,7 +19,6 @@ from fecontrol.optimization.run import Run
 from fecontrol.parallel import Array
 
 _REASONS = PETSc.KSP.ConvergedReason
-_MARGIN = 0.01
 
 
 @dataclass
@@ -37,13 +36,22 @@ class Step:
 
 
 class ReducedStep:
-    """Sums the changes of state and adjoint as CG goes, so that they need no solve of their own."""
+    """Sums the changes of state and adjoint as CG goes, so that they need no solve of their own.
+
+    Iterative PDE solves may leave an error of `margin` times what the step may leave.
+    """
 
     def __init__(
-        self, model: Model, point: Projected, derivative: Derivative, forcing: float, stiffness_limit: float
+        self,
+        model: Model,
+        point: Projected,
+        derivative: Derivative,
+        forcing: float,
+        stiffness_limit: float,
+        margin: float,
     ) -> None:
         self._model, self._point, self._derivative = model, point, derivative
-        self._forcing, self._stiffness_limit = forcing, stiffness_limit
+        self._forcing, self._stiffness_limit, self._margin = forcing, stiffness_limit, margin
         self._assembler, self._l2 = model.system.assembler, model.system.control.l2
         self._curvature, self._square, self._accuracy = np.inf, 0.0, 0.0
         self._lengths = self._assembler.clock.lengths[:, None]
@@ -51,7 +59,7 @@ class ReducedStep:
     def solve(self, states: Array, adjoints: Array, residuals: Residuals, run: Run) -> Step:
         model, point = self._model, self._point
         # Multigrid need be no more accurate than what its result adds to.
-        accuracy = _MARGIN * self._forcing / residuals.optimality
+        accuracy = self._margin * self._forcing / residuals.optimality
         change = -model.jacobian.solve(residuals.state, accuracy=accuracy)
         adjoints = adjoints + model.jacobian.solve(residuals.adjoint + model.state_curvature(change), True, accuracy)
         self._step = step = Step(np.add(states, change, out=change), adjoints, np.array(point.coefficients))
@@ -108,7 +116,7 @@ class ReducedStep:
         self._square = square
         size = self._size + abs(self._assembler.inner(step.controls - self._point.coefficients, self._preimage_change))
         target = (self._forcing * self._l2) ** 2 * size
-        self._accuracy = _MARGIN * max(self._forcing, np.sqrt(target / square) if square else 0.0)
+        self._accuracy = self._margin * max(self._forcing, np.sqrt(target / square) if square else 0.0)
         if square <= max(target, ksp.rtol**2 * self._first_square, self._noise):
             return _REASONS.CONVERGED_RTOL
         return _REASONS.CONVERGED_ITS if step.stiffness > self._stiffness_limit else _REASONS.ITERATING

@@ -35,7 +35,7 @@ class Iterate:
 class SemismoothNewton:
     def __init__(self, model: Model, run: Run) -> None:
         self.model, self.run, self.control = model, run, model.system.control
-        self.negative_curvature = False
+        self.negative_curvature, self._margin = False, 0.01
         obstacle = block_step.obstacle(model.system)
         if run.kkt == "block" and obstacle:
             raise InputError(f"solver.kkt: the block preconditioner does not apply: {obstacle}")
@@ -52,13 +52,15 @@ class SemismoothNewton:
         while residuals.optimality > tolerance and not run.exhausted and taken < limit and stalled < 5:
             # Solving the step exactly pays only where the active set cannot change.
             forcing = residuals.optimality * min(caution, residuals.optimality) if self.control.kinked else 0.0
-            derivative = self.control.derivative(iterate.point)
-            step = self._step(iterate, derivative, residuals, max(forcing, tolerance / 4))
+            forcing, derivative = max(forcing, tolerance / 4), self.control.derivative(iterate.point)
+            step = self._step(iterate, derivative, residuals, forcing)
             iterate, length = self._line_search(iterate, step, derivative)
             if length < 0:  # too inexact to descend
                 caution, length = caution * 1e-2, 1.0
             residuals = model.residuals(iterate.states, iterate.adjoints, iterate.point, run.tolerance)
             stalled = stalled + 1 if best < residuals.optimality * 2 and best < 1e-6 else 0
+            if stalled or residuals.adjoint_error > 4 * forcing:
+                self._margin = 0.0  # on thin cells, what multigrid leaves on the facets is magnified
             best, taken = min(best, residuals.optimality), taken + 1
             outcome = Outcome(iterate.states, iterate.adjoints, iterate.point, residuals.optimality)
             run.record(residuals.optimality, length, "block GMRES" if self._block else "reduced CG", lambda: outcome)  # noqa: B023
@@ -70,7 +72,7 @@ class SemismoothNewton:
 
     def _step(self, iterate: Iterate, derivative: Derivative, residuals: Residuals, forcing: float) -> Step:
         if self._block is None:
-            reduced = ReducedStep(self.model, iterate.point, derivative, forcing, self._limit)
+            reduced = ReducedStep(self.model, iterate.point, derivative, forcing, self._limit, self._margin)
             step = reduced.solve(iterate.states, iterate.adjoints, residuals, self.run)
             if step.stiffness <= self._limit:
                 return step
@@ -97,6 +99,9 @@ class SemismoothNewton:
             return full, -1.0
         # The slope rises, so its values at one half and at one bound the dual objective's change.
         if last <= -0.01 * first or (last < -first and slope(0.5) + last <= 0.01 * first):
+            return full, 1.0
+        # Slopes this small are the solves' rounding, and damping by them would stall just short of the tolerance.
+        if last <= (self.run.tolerance / 4) ** 2 * self.control.norms(full.point)[0]:
             return full, 1.0
         (low, low_slope), (high, high_slope) = (0.0, first), (1.0, last)
         for attempt in range(60):
