@@ -121,7 +121,7 @@ def _study(tables: Tables, options: argparse.Namespace) -> Report:
         raise InputError(f"--levels: expected a number from 1 to 30, not {options.levels}")
     first = Case(tables, WORLD)
     if options.output is not None:
-        on_first_rank(WORLD, lambda: directory.require_writable(options.output))
+        directory.prepare_study(options.output, WORLD)
 
     def build(level: int) -> Any:
         _say(f"level {level + 1} of {options.levels}")
@@ -137,8 +137,7 @@ def _study(tables: Tables, options: argparse.Namespace) -> Report:
         raise InputError(f"--norm {options.norm}: none of the exact fields has this norm")
     content = {"variable": study.variable, "levels": study.levels, "rates": rates}
     if options.output is not None:
-        study.plot(options.output / "study.png", options.norm)
-        on_first_rank(WORLD, lambda: directory.write_json(options.output / "study.json", content))
+        directory.publish_study(options.output, content, lambda path: study.plot(path, options.norm), WORLD)
     return CONVERGED, content, study.table(options.norm) + "\n"
 
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
+from enum import Enum
 from functools import cache
 from typing import Any
 
@@ -35,6 +36,14 @@ from fecontrol.solution import ComputedSolution, Solution
 from fecontrol.starting import guess_from
 
 KKT_SOLVERS = ("automatic", "reduced", "block")
+
+
+class Method(Enum):
+    """The values are what `fecontrol check` reports."""
+
+    NEWTON = "semismooth Newton"
+    JUMPS = "jump method"
+    INTERIOR_POINT = "interior point"
 
 
 @dataclass(eq=False, slots=True)
@@ -87,9 +96,9 @@ class Problem:
             guess = guess_from(start, system, origin)
             if callback is not None:
                 run.observer = lambda iterate: callback(lambda: ComputedSolution(setup, system, iterate(), run))
-            if method == "semismooth Newton":
+            if method is Method.NEWTON:
                 outcome = sequential.minimize(system, origin, guess, run)
-            elif method == "jump method":
+            elif method is Method.JUMPS:
                 outcome = JumpMethod(origin, run).solve(guess)
             else:
                 run.tolerance = tolerance or 1e-8
@@ -141,13 +150,13 @@ class Problem:
             kkt,
         )
 
-    def _prepare(self) -> tuple[Discretization, System, Model, str]:
+    def _prepare(self) -> tuple[Discretization, System, Model, Method]:
         """Assemble the data, and name the method that suits the problem."""
         setup, constrained = self._discretize(), bool(self.constraints and self.constraints.given())
         projective = setup.settings.l2 and not (constrained or setup.settings.tv or setup.form.floating)
         system = setup.system(coefficients=not projective)
-        method = "jump method" if not constrained and _has_jump_method(system) else "interior point"
-        return setup, system, setup.origin(system), "semismooth Newton" if projective else method
+        method = Method.JUMPS if not constrained and _has_jump_method(system) else Method.INTERIOR_POINT
+        return setup, system, setup.origin(system), Method.NEWTON if projective else method
 
     def _describe(self, **options: Any) -> dict[str, Any]:
         """Make every check that a solve with `options` would, and report the problem's size."""
@@ -157,7 +166,7 @@ class Problem:
         topology = self.equation.mesh.topology
         size = {"cells": topology.index_map(topology.dim).size_global, "steps": system.assembler.clock.steps}
         unknowns = system.unknowns(setup.variational(1) if setup.space == "variational" else system.control)
-        return size | {"unknowns": unknowns, "control": setup.space, "method": method}
+        return size | {"unknowns": unknowns, "control": setup.space, "method": method.value}
 
     def _discretize(self) -> Discretization:
         return Discretization(

@@ -72,6 +72,21 @@ def test_study(ranks, tmp_path):
 
 
 @BOTH
+def test_a_study_replaces_an_earlier_study_and_nothing_else(ranks, tmp_path):
+    words = "study", CASES / "mixed-linear-1.toml", "--set", "mesh.cells=2", "--output", tmp_path, "--levels"
+    for name in "study.json", "study.png":
+        (tmp_path / name).write_text('{"mine": 1}')
+        refused = fecontrol(*words, 1, ranks=ranks)
+        assert (refused.returncode, (tmp_path / name).read_text()) == (2, '{"mine": 1}')
+        assert f"{name}: was not written by fecontrol" in refused.stderr
+        (tmp_path / name).unlink()
+    (tmp_path / "study.json").write_text('{"variable": "h", "levels": [], "rates": {}}')
+    (tmp_path / "study.png").write_text("")
+    assert summary_of(*words, 2, ranks=ranks) == json.loads((tmp_path / "study.json").read_text())
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["study.json", "study.png"]
+
+
+@BOTH
 def test_check(ranks):
     report = summary_of("check", CASES / "mixed-semilinear-1.toml", "--set", "mesh.cells=4", ranks=ranks)
     assert (report["cells"], report["unknowns"]) == (32, 2 * (2 * 56 + 5 * 32) + 32)

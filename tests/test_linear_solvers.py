@@ -37,7 +37,7 @@ def graded(cells):
 @pytest.mark.parametrize(
     ("kind", "degree", "mesh", "steps"),
     [
-        (fc.Elliptic, 1, lambda: box("quadrilateral", 230), 3),
+        (fc.Elliptic, 1, lambda: box("quadrilateral", 150), 3 if WORLD.size > 1 else None),
         (fc.Elliptic, 2, lambda: unstructured(2, 75), None),
         (fc.MixedElliptic, 0, lambda: graded(90), None),
         (fc.MixedElliptic, 1, lambda: unstructured(2, 60), None),

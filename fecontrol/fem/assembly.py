@@ -11,19 +11,18 @@ import basix
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
-import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
 from fecontrol.fem import jit, spaces
 from fecontrol.fem.clock import Clock, hold, timed_terminals
-from fecontrol.fem.data import Expression, Sampled, terminals
+from fecontrol.fem.data import Expression, Refreshed, terminals
 from fecontrol.fem.forms import Form
 from fecontrol.fem.parts import Part, reference_cell, support
 from fecontrol.fem.quadrature import Quadrature
 from fecontrol.linalg.blocks import Blocks
 from fecontrol.linalg.cellwise import Cells, CellwiseOperator
-from fecontrol.linalg.operators import Operator, SparseOperator, from_scipy
+from fecontrol.linalg.operators import Operator, SparseOperator, from_scipy, to_scipy
 from fecontrol.parallel import Array, lasting, summed
 
 type Values = Mapping[Any, Array]
@@ -37,7 +36,7 @@ class Kernel:
     compiled: Any
     inputs: set[int]
     varies: bool
-    sources: list[Sampled]
+    sources: list[Refreshed]
     timed: list[Any]
 
     def repeats(self, values: Values) -> bool:
@@ -53,7 +52,7 @@ class Assembler:
         self.mesh, self.comm = space.mesh, lasting(space.mesh.comm)
         self.entity_maps: list[Any] = []
         self._kernels: dict[Any, Kernel] = {}
-        self._scratch: dict[ufl.Form, dolfinx.la.Vector] = {}
+        self._scratch: dict[int, dolfinx.la.Vector] = {}  # by the id of a space, which its kernel keeps alive
 
     def steady(self, row: Array) -> Array:
         """The trajectory that repeats `row`, in the memory of one step."""
@@ -83,9 +82,9 @@ class Assembler:
 
     def vector(self, form: ufl.Form, values: Values, step: int = 0, instant: float | None = None) -> Array:
         space = form.arguments()[0].ufl_function_space()
-        if form not in self._scratch:
-            self._scratch[form] = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-        result = self._scratch[form]
+        if id(space) not in self._scratch:
+            self._scratch[id(space)] = dolfinx.la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+        result = self._scratch[id(space)]
         result.array[:] = 0
         dolfinx.fem.assemble_vector(result.array, self.load(self._kernel(form, instant), values, step, instant))
         result.scatter_reverse(dolfinx.la.InsertMode.add)
@@ -100,14 +99,11 @@ class Assembler:
     def operator(self, form: ufl.Form, values: Values, step: int = 0, instant: float | None = None) -> Operator:
         if self._is_cellwise(form):
             return CellwiseOperator.trimmed(self.cell_matrices(form, values, step, instant), self.cells)
-        compiled = self.load(self._kernel(form, instant), values, step, instant)
-        matrix = dolfinx.fem.assemble_matrix(compiled)  # faster than inserting into a PETSc matrix
-        matrix.scatter_reverse()
-        rows, columns, block = matrix.to_scipy().tocsr(), matrix.index_map(1), matrix.block_size[1]
-        indices = spaces.global_numbers(columns, block)[rows.indices]
-        shape = rows.shape[0], columns.size_global * block
-        rows = scipy.sparse.csr_array((rows.data.copy(), indices, rows.indptr.astype(indices.dtype)), shape)
-        return SparseOperator(from_scipy(rows, columns.size_local * block, self.comm))
+        matrix = dolfinx.fem.petsc.assemble_matrix(self.load(self._kernel(form, instant), values, step, instant))
+        matrix.assemble()
+        rows, width = to_scipy(matrix), matrix.getLocalSize()[1]
+        matrix.destroy()  # it lives on the mesh's communicator
+        return SparseOperator(from_scipy(rows, width, self.comm))
 
     def cell_matrices(self, form: ufl.Form, values: Values, step: int = 0, instant: float | None = None) -> Array:
         """`result[i, j, cell]`, by assembly into a tall dense matrix, which needs no sparsity pattern."""

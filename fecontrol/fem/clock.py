@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from fecontrol.errors import InputError
-from fecontrol.fem.data import Sampled, Time, terminals
+from fecontrol.fem.data import Refreshed, Time, terminals
 from fecontrol.parallel import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -43,15 +43,15 @@ class Clock:
         copies = {id(copy) for group in self._copies.values() for copy in group}
         return bool(timed_terminals(item)) or any(id(terminal) in copies for terminal in terminals(item))
 
-    def sources(self, item: Any) -> list[Sampled]:
+    def sources(self, item: Any) -> list[Refreshed]:
         """The callables that the means in `item` sample."""
         present = {id(terminal) for terminal in terminals(item)}
-        return [key for key, group in self._copies.items() if isinstance(key, Sampled) and id(group[0]) in present]
+        return [key for key, group in self._copies.items() if isinstance(key, Refreshed) and id(group[0]) in present]
 
     def gauss_times(self, step: int) -> Array:
         return np.zeros(1) if self.times is None else self.times[step] + self.lengths[step] * GAUSS_POINTS
 
-    def enter(self, step: int, sources: list[Sampled]) -> None:
+    def enter(self, step: int, sources: list[Refreshed]) -> None:
         """Make `step` the one that means are taken over."""
         for index, time in enumerate(self.gauss_times(step)):
             self._instants[index].value = time
@@ -60,7 +60,7 @@ class Clock:
 
     def _copies_of(self, terminal: Any) -> list[Any]:
         if terminal not in self._copies:
-            sampled = isinstance(terminal, Sampled)
+            sampled = isinstance(terminal, Refreshed)
             self._copies[terminal] = [
                 dolfinx.fem.Function(terminal.function_space) if sampled else instant for instant in self._instants
             ]

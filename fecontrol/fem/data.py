@@ -24,7 +24,16 @@ class Time(dolfinx.fem.Constant):
         super().__init__(mesh, 0.0)
 
 
-class Sampled(dolfinx.fem.Function):
+class Refreshed(dolfinx.fem.Function):
+    """Data that a kernel cannot evaluate itself. If they are `timed`, they are sampled anew at each time."""
+
+    timed: bool
+
+    def sample(self, time: float, into: dolfinx.fem.Function) -> None:
+        raise NotImplementedError
+
+
+class Sampled(Refreshed):
     """The cellwise interpolant of a NumPy callable f(x) or f(x, t).
 
     The nodes are drawn a hair into their cell, so data that jump across a facet are taken from the right side.

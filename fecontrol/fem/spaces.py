@@ -51,15 +51,11 @@ def dofs_on(space: dolfinx.fem.FunctionSpace, part: Part) -> Array:
     return unrolled(dolfinx.fem.locate_dofs_topological(space, part.dimension, part.entities), space.dofmap.bs)
 
 
-def global_numbers(index_map: dolfinx.common.IndexMap, block: int) -> Array:
-    """Those of the local coefficients, ghosts included."""
-    return unrolled(np.concatenate([np.arange(*index_map.local_range), index_map.ghosts], dtype=np.int32), block)
-
-
 def global_cell_dofs(space: dolfinx.fem.FunctionSpace) -> Array:
     """A column of global numbers for each cell this rank owns."""
-    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    return global_numbers(space.dofmap.index_map, space.dofmap.index_map_bs)[cell_dofs(space)[:cells].T]
+    index_map, cells = space.dofmap.index_map, space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts], dtype=np.int32)
+    return unrolled(nodes, space.dofmap.index_map_bs)[cell_dofs(space)[:cells].T]
 
 
 def broken(space: dolfinx.fem.FunctionSpace, *, overlaid: bool = False) -> dolfinx.fem.FunctionSpace:

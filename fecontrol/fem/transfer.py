@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from fecontrol.errors import InputError
-from fecontrol.fem.data import Sampled
+from fecontrol.fem.data import Refreshed
 from fecontrol.fem.fields import Field
 from fecontrol.fem.parts import bounding_box
 from fecontrol.parallel import Array, anywhere, total
@@ -75,11 +75,11 @@ class Carrier:
         return self.function
 
 
-class Carried(Sampled):
+class Carried(Refreshed):
     """A field of another mesh as data that depend on time."""
 
     def __init__(self, carrier: Carrier) -> None:
-        dolfinx.fem.Function.__init__(self, carrier.function.function_space)
+        super().__init__(carrier.function.function_space)
         self._carrier, self.timed = carrier, True
 
     def sample(self, time: float, into: dolfinx.fem.Function) -> None:

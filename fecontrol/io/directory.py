@@ -12,7 +12,7 @@ import re
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ DATA = "fecontrol-data"
 CHECKPOINT = f"{DATA}/checkpoint.json"
 FILES = ("summary.json", "history.csv", "case-as-run.toml", "solution.png", "solution.pvd", "boundary.pvd")
 """What a result may put beside its manifest."""
+STUDY = ("study.json", "study.png")
 
 
 def prepare(directory: Path, comm: MPI.Comm) -> None:
@@ -35,14 +36,42 @@ def prepare(directory: Path, comm: MPI.Comm) -> None:
     def check() -> None:
         require_writable(directory)
         ours = _claimed(directory)
-        for name in FILES:
-            if os.path.lexists(directory / name) and name not in ours:
-                raise InputError(
-                    f"{directory / name}: was not written by fecontrol; move it, or choose another directory"
-                )
+        _require_absent(directory, [name for name in FILES if name not in ours])
         require_writable(directory / DATA)
 
     on_first_rank(comm, check)
+
+
+def prepare_study(directory: Path, comm: MPI.Comm) -> None:
+    """Make sure that a study can be written, and that it would replace nothing but an earlier study."""
+
+    def check() -> None:
+        require_writable(directory)
+        with suppress(OSError, ValueError, TypeError):
+            if {"variable", "levels", "rates"} <= set(json.loads((directory / STUDY[0]).read_bytes())):
+                return
+        _require_absent(directory, STUDY)
+
+    on_first_rank(comm, check)
+
+
+def publish_study(directory: Path, content: Any, plot: Callable[[Path], None], comm: MPI.Comm) -> None:
+    """Both files are complete before either replaces an earlier one."""
+    drafts = [directory / f".{comm.bcast(secrets.token_hex(6))}-{name}" for name in STUDY]
+
+    def rename() -> None:
+        write_json(drafts[0], content)
+        for draft in drafts:
+            _flush(draft)
+        for draft, name in zip(drafts, STUDY, strict=True):
+            os.replace(draft, directory / name)
+
+    try:
+        plot(drafts[1])
+        on_first_rank(comm, rename)
+    finally:
+        for draft in drafts if comm.rank == 0 else ():
+            draft.unlink(missing_ok=True)
 
 
 def require_writable(directory: Path) -> None:
@@ -124,6 +153,12 @@ def to_json(content: Any, indent: int | None = 2) -> str:
 
 def write_json(path: Path, content: Any) -> None:
     path.write_text(to_json(content), encoding="utf-8")
+
+
+def _require_absent(directory: Path, names: Sequence[str]) -> None:
+    for name in names:
+        if os.path.lexists(directory / name):
+            raise InputError(f"{directory / name}: was not written by fecontrol; move it, or choose another directory")
 
 
 def _claimed(directory: Path) -> list[str]:

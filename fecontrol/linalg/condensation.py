@@ -37,12 +37,14 @@ class Condensation:
         inner, self._outer = np.flatnonzero(~separating), np.flatnonzero(separating)
         self._inner, size = inner[np.argsort(patches[inner], kind="stable")], len(self._outer)
         rows = block[self._inner][:, np.concatenate([self._inner, self._outer])]
-        labels, self._coupling = patches[self._inner], rows[:, len(inner) :]
+        labels, coupling = patches[self._inner], rows[:, len(inner) :]
         cuts = np.unique(np.append(np.searchsorted(labels, labels[::BATCH]), len(labels)))
         self._batches = [slice(*ends) for ends in pairwise(cuts)]
         self._solvers = [_cholesky(rows[batch, batch]) for batch in self._batches]
         del rows, block
-        update, self.skeleton = self._schur_update(labels), None
+        update, self.skeleton = self._schur_update(coupling, labels), None
+        self._to_inner = coupling.tocsc()  # the skeleton is the shorter side to loop over
+        self._to_outer = self._to_inner.T
         # In a definite matrix the update stays below the diagonal. Far above it, a patch is close to resonance.
         bounded = abs(update.diagonal()) <= 100 * abs(matrix.getDiagonal().array[self._outer])
         if anywhere(comm, size) and not anywhere(comm, ~bounded):
@@ -55,8 +57,8 @@ class Condensation:
 
     def solve(self, load: Array, solve_skeleton: Callable[[Array], Array]) -> Array:
         inner, result = load.take(self._inner), np.empty(len(load))
-        outer = solve_skeleton(load.take(self._outer) - self._coupling.T @ self._solve_inner(inner))
-        inner -= self._coupling @ outer
+        outer = solve_skeleton(load.take(self._outer) - self._to_outer @ self._solve_inner(inner))
+        inner -= self._to_inner @ outer
         result[self._inner], result[self._outer] = self._solve_inner(inner), outer
         return result
 
@@ -66,14 +68,14 @@ class Condensation:
             solver(load[batch], result[batch])
         return result
 
-    def _schur_update(self, labels: Array) -> scipy.sparse.csr_array:
+    def _schur_update(self, coupling: scipy.sparse.csr_array, labels: Array) -> scipy.sparse.csr_array:
         """A_BI inv(A_II) A_IB"""
         size = len(self._outer)
         if not self._batches:
             return scipy.sparse.csr_array((size, size))
         targets, shares = zip(
             *(
-                _shares(self._coupling[batch].tocoo(), labels[batch], solver)
+                _shares(coupling[batch].tocoo(), labels[batch], solver)
                 for batch, solver in zip(self._batches, self._solvers, strict=True)
             ),
             strict=True,

@@ -42,10 +42,13 @@ class Facets:
         `moments[i, j, cell]` is the outflow of basis function i, weighted by the hat function `vertices[j, cell]`.
         """
         multipliers = self.multipliers
-        copies = multipliers.gather(multipliers.scatter(np.ones(multipliers.dofs.shape)))
-        values = moments[: self.width] * (self.signs / np.maximum(copies, 1))[:, None]
-        rows = np.where(abs(values) > 1e-10 * abs(values).max(axis=(0, 1)), multipliers.dofs[:, None], -1)
-        return from_entries(rows, vertices, values, (self.size, size), multipliers.comm)
+        # Both cells at a facet give the same row, so one does.
+        alone = multipliers.gather(multipliers.scatter(np.ones(multipliers.dofs.shape)) == 1) > 0
+        local, cells = np.nonzero((self.signs > 0) | alone)
+        values = moments[local, :, cells] * self.signs[local, cells, None]
+        rounding = 1e-10 * abs(moments[0]).max(axis=0)[cells, None]
+        rows = np.where(abs(values) > rounding, multipliers.dofs[local, cells, None], -1)
+        return from_entries(rows, vertices.T[cells], values, (self.size, size), multipliers.comm)
 
 
 class HybridSolver:
@@ -74,7 +77,7 @@ class HybridSolver:
         facets, width = self._facets, self._facets.width
         blocks = self._inverse[:width, :width] * (-facets.signs[:, None] * facets.signs)
         # Facets at right angles are not coupled but for rounding, which would only cause fill.
-        weak = abs(blocks) < 1e-14 * abs(np.einsum("iic->ic", blocks))
+        weak = np.array([abs(row) < 1e-14 * abs(row[index]) for index, row in enumerate(blocks)])
         rows = np.where(weak & weak.swapaxes(0, 1), -1, facets.multipliers.dofs[:, None])
         return from_entries(rows, facets.multipliers.dofs, blocks, (facets.size, facets.size), facets.cells.comm)
 

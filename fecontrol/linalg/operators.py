@@ -43,22 +43,24 @@ def to_scipy(matrix: PETSc.Mat) -> scipy.sparse.csr_array:
 def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int], comm: MPI.Comm) -> PETSc.Mat:
     """The sum of entries given by global indices on any rank; negative indices are dropped. `shape` is local."""
     rows, columns, values = np.broadcast_arrays(rows, columns, values)
-    first, present = offset(shape[0], comm), (rows >= 0) & (columns >= 0)
-    mine = present & (rows >= first) & (rows < first + shape[0])
-    # SciPy sums this rank's rows in a fraction of the time and memory; PETSc sends the few others.
-    own = scipy.sparse.csr_array(
-        (values[mine], (rows[mine] - first, columns[mine])), (shape[0], comm.allreduce(shape[1]))
+    present, starts = (rows >= 0) & (columns >= 0), np.cumsum([0, *comm.allgather(shape[0])])
+    entries, first = (
+        [rows[present], columns[present], values[present].astype(float, copy=False)],
+        int(starts[comm.rank]),
     )
-    matrix, foreign = from_scipy(own, shape[1], comm), present & ~mine
-    if anywhere(comm, foreign):
-        rest = PETSc.Mat().create(comm)
-        rest.setSizes(matrix.getSizes())
-        rest.setType("aij")
-        rest.setPreallocationCOO(rows[foreign].astype(PETSc.IntType), columns[foreign].astype(PETSc.IntType))
-        rest.setValuesCOO(values[foreign].astype(float))
-        matrix.axpy(1.0, rest)
-        rest.destroy()
-    return matrix
+    if comm.size > 1:
+        foreign = np.flatnonzero((entries[0] < first) | (entries[0] >= first + shape[0]))
+        owners = np.searchsorted(starts, entries[0][foreign], side="right") - 1
+        parcels = comm.alltoall([[part[foreign[owners == rank]] for part in entries] for rank in range(comm.size)])
+        for index in range(3):
+            entries[index] = np.concatenate(
+                [np.delete(entries[index], foreign), *(parcel[index] for parcel in parcels)]
+            )
+        entries[0] -= first
+    # SciPy sums the entries in a fraction of PETSc's time and memory.
+    own = scipy.sparse.csr_array((entries[2], (entries[0], entries[1])), (shape[0], comm.allreduce(shape[1])))
+    del entries
+    return from_scipy(own, shape[1], comm)
 
 
 def diagonal_matrix(values: Array, comm: MPI.Comm) -> PETSc.Mat:

@@ -50,11 +50,13 @@ class Plan(Enum):
             return cls.MULTIGRID if plain or structure.interpolation is None else cls.AUXILIARY_SPACE
         if not (structure.elliptic and symmetric):
             return cls.MUMPS
-        small = 1000 * ranks if ranks > 1 else 50_000 if structure.timed else 20_000
+        # PETSc's own factors are slow to compute but the fastest to apply, and exist on one rank only.
+        small = 1000 * ranks if ranks > 1 else 600_000 if structure.timed else 20_000
         if dimension == 2 and size > small and not plain and structure.patches is not None:
             return cls.CONDENSATION
-        # PETSc's own factors are slower to compute than MUMPS's, but five times faster to apply.
-        return cls.CHOLESKY if ranks == 1 and size <= {1: size, 2: 120_000, 3: 3000}[dimension] else cls.MUMPS
+        return (
+            cls.CHOLESKY if ranks == 1 and size <= {1: size, 2: max(small, 120_000), 3: 3000}[dimension] else cls.MUMPS
+        )
 
     def options(self, symmetric: bool, dimension: int) -> dict[str, Any]:
         multigrid = {"pc_type": "gamg", "pc_gamg_threshold": -1}
