@@ -70,7 +70,13 @@ def run(name: str, cells: int, steps: int = 1) -> dict:
             step.solve()
             cost += adjoint.assemble_scalar(0.5 * k * ((y - target) ** 2 + u**2 / pi**4) * dx)
             adjoint.assign(y, old)
-    reduced = pyadjoint.ReducedFunctional(cost, [pyadjoint.Control(c) for c in unknowns])
+    sweeps = ["the taping"]
+    reduced = pyadjoint.ReducedFunctional(
+        cost,
+        [pyadjoint.Control(c) for c in unknowns],
+        eval_cb_pre=lambda controls: sweeps.append("state"),
+        derivative_cb_pre=lambda controls: sweeps.append("adjoint") or controls,
+    )
     pyadjoint.pause_annotation()
     iterations = []
     best = pyadjoint.minimize(
@@ -80,8 +86,8 @@ def run(name: str, cells: int, steps: int = 1) -> dict:
         options={"gtol": 1e-8 * size, "ftol": 0.0, "maxiter": 500},
         callback=iterations.append,
     )
-    seconds = time.perf_counter() - start
-    return {"seconds": seconds, "iterations": len(iterations), "objective": float(reduced(best))}
+    seconds, solves = time.perf_counter() - start, len(sweeps)
+    return {"seconds": seconds, "iterations": len(iterations), "pde_solves": solves, "objective": float(reduced(best))}
 
 
 name, *sizes = sys.argv[1:]

@@ -11,15 +11,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from pages import ROOT, fill, table
 
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
 PEER = ROOT / ".venv-peers/bin/python"
 RT0 = "case mixed-linear-1 equation.degree=0"
-HEAT_3D = "case heat-3d"
+ROUNDS = 3
 
 
 def launch(words, **environment):
@@ -37,93 +37,84 @@ def launch(words, **environment):
     return output, time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
-@cache
-def measured(script, arguments, python=sys.executable, ranks=1, repeat=True):
-    """The faster of two runs, or one run if it takes more than twelve seconds."""
-    words, runs = [*([BIN / "mpiexec", "-n", str(ranks)] * (ranks > 1)), python, HERE / script, *arguments.split()], []
-    while not runs or (repeat and len(runs) < 2 and runs[0]["wall"] < 12):
-        output, wall, memory = launch(words)
-        runs.append(json.loads(output.splitlines()[-1]) | {"memory": memory, "wall": wall})
-    return min(runs, key=lambda run: run.get("seconds", 0))
+class Job(NamedTuple):
+    arguments: str
+    ranks: int = 1
+    script: str = "measure.py"
+    python: Path | str = sys.executable
+
+    def run(self):
+        launcher = [BIN / "mpiexec", "-n", str(self.ranks)] * (self.ranks > 1)
+        output, _, memory = launch([*launcher, self.python, HERE / self.script, *self.arguments.split()])
+        result = json.loads(output.splitlines()[-1]) | {"memory": memory}
+        if "seconds" in result:
+            print("   ", cost(result), flush=True)
+        return result
 
 
-def ours(arguments, ranks=1):
-    return measured("measure.py", arguments, ranks=ranks, repeat=ranks <= 2 and not arguments.startswith("costs"))
+def fastest(*jobs, rounds=ROUNDS):
+    """The best run of each job. They take turns, so that a slow spell of the machine does not fall on one alone."""
+    runs = [[job.run() for job in jobs] for _ in range(rounds)]
+    return [min(column, key=lambda run: run["seconds"]) for column in zip(*runs, strict=True)]
 
 
 def cost(run):
     return f"{run['seconds']:.3g} s, {run['memory']:.2f} GB"
 
 
-def comparison(pairs):
+def comparison(problems, effort, rounds=ROUNDS):
+    """`problems` holds a label, our job, and the peers' jobs by name. `effort` is the count to show, and its title."""
     rows = []
-    for label, arguments, name, script, peer_arguments in pairs:
-        mine, peer = ours(arguments), measured(script, peer_arguments, PEER)
-        if "objective" in peer:
-            agreement = f"objective {abs(mine['objective'] / peer['objective'] - 1):.0e}"
-        else:
-            agreement = f"state error {abs(mine['errors']['L2'] / peer['state_L2'] - 1):.0e}"
-        ratios = f"**{peer['seconds'] / mine['seconds']:.1f}**", f"{mine['memory'] / peer['memory']:.0%}"
-        work = (
-            mine["pde_solves"]
-            if "constrained" not in arguments
-            else f"{mine['iterations']} (peer {peer['iterations']})"
-        )
-        rows.append([label, cost(mine), work, name, cost(peer), *ratios, agreement])
-    effort = "Iterations" if "constrained" in pairs[0][1] else "PDE solves"
-    return table(
-        ["Problem", "fecontrol", effort, "Peer", "Peer's cost", "Speed ratio", "Memory share", "Relative difference"],
-        rows,
-    )
+    for label, job, rivals in problems:
+        mine, *others = fastest(job, *rivals.values(), rounds=rounds)
+        for name, peer in zip(rivals, others, strict=True):
+            if "objective" in peer:
+                agreement = f"objective {abs(mine['objective'] / peer['objective'] - 1):.0e}"
+            else:
+                agreement = f"state error {abs(mine['errors']['L2'] / peer['state_L2'] - 1):.0e}"
+            ratios = f"**{peer['seconds'] / mine['seconds']:.1f}**", f"{mine['memory'] / peer['memory']:.0%}"
+            work = f"{mine[effort[0]]} (peer {peer[effort[0]]})" if effort[0] in peer else mine[effort[0]]
+            rows.append([label, cost(mine), work, name, cost(peer), *ratios, agreement])
+    titles = "Peer", "Peer's cost", "Speed ratio", "Memory share", "Relative difference"
+    return table(["Problem", "fecontrol", effort[1], *titles], rows)
+
+
+def clarabel(arguments):
+    return {"Clarabel": Job(f"conic {arguments}", python=PEER)}
 
 
 def peers():
-    mixed = [
-        ("mixed RT0, 512² cells", f"{RT0} mesh.cells=512 errors", "2 512 0"),
-        ("mixed RT1, 256² cells", "case mixed-linear-1 mesh.cells=256 errors", "2 256 1"),
-        ("mixed RT0, 32³ cells", "case mixed-3d mesh.cells=32 errors", "3 32 0"),
+    def textbook(size):
+        modes = {"textbook KKT": "kkt", "one forward solve": "forward"}
+        return {name: Job(f"{mode} {size}", 1, "textbook_mixed.py", PEER) for name, mode in modes.items()}
+
+    def adjoint(arguments):
+        return {"dolfinx-adjoint": Job(arguments, 1, "peer_adjoint.py", PEER)}
+
+    problems = [
+        ("mixed RT0, 512² cells", Job(f"{RT0} mesh.cells=512 errors"), textbook("2 512 0")),
+        ("mixed RT1, 256² cells", Job("case mixed-linear-1 mesh.cells=256 errors"), textbook("2 256 1")),
+        ("mixed RT0, 32³ cells", Job("case mixed-3d mesh.cells=32 errors"), textbook("3 32 0")),
+        ("poisson-box, 256² cells", Job("case poisson-box mesh.cells=256"), adjoint("poisson 256")),
+        ("heat-box, 32² cells, 128 steps", Job("case heat-box time.steps=128"), adjoint("heat 32 128")),
+        ("bv-known, 65,536 cells", Job("case bv-known mesh.cells=65536"), clarabel("bv 65536")),
     ]
-    modes = {"kkt": "textbook KKT", "forward": "one forward solve"}
-    return comparison(
-        [
-            *(
-                (label, mine, name, "textbook_mixed.py", f"{mode} {size}")
-                for label, mine, size in mixed
-                for mode, name in modes.items()
-            ),
-            (
-                "poisson-box, 256² cells",
-                "case poisson-box mesh.cells=256",
-                "dolfinx-adjoint",
-                "peer_adjoint.py",
-                "poisson 256",
-            ),
-            (
-                "heat-box, 32² cells, 128 steps",
-                "case heat-box time.steps=128",
-                "dolfinx-adjoint",
-                "peer_adjoint.py",
-                "heat 32 128",
-            ),
-            ("bv-known, 65,536 cells", "case bv-known mesh.cells=65536", "Clarabel", "measure.py", "conic bv 65536"),
-        ]
-    )
+    return comparison(problems, ("pde_solves", "PDE solves"))
 
 
 def constraints():
-    return comparison(
-        [
-            (f"{name}, 256² cells", f"constrained {name} 2 256", "Clarabel", "measure.py", f"conic {name} 256")
-            for name in ("tv", "state", "flux")
-        ]
-    )
+    problems = [
+        (f"{name}, 256² cells", Job(f"constrained {name} 2 256"), clarabel(f"{name} 256"))
+        for name in ("tv", "state", "flux")
+    ]
+    return comparison(problems, ("iterations", "Iterations"), rounds=1)
 
 
 def refinement():
     rows = []
     for name in "tv", "state", "flux":
-        solid = ours(f"constrained {name} 3 26")
-        steps = [ours(f"constrained {name} 2 {cells}")["iterations"] for cells in (32, 64, 128, 256)]
+        solid = Job(f"constrained {name} 3 26").run()
+        steps = [Job(f"constrained {name} 2 {cells}").run()["iterations"] for cells in (32, 64, 128, 256)]
         rows.append([name, *steps, solid["iterations"], cost(solid)])
     return table(["Problem", "32²", "64²", "128²", "256²", "26³ (105,456 tetrahedra)", "Cost of the 3D run"], rows)
 
@@ -132,7 +123,7 @@ def costs():
     rows = []
     for method in "lagrange", "mixed":
         for cells, grading in (32, 1), (64, 1), (128, 1), (256, 1), (512, 1), (128, 3):
-            runs = ours(f"costs {method} {cells} {grading}")
+            runs = Job(f"costs {method} {cells} {grading}").run()
             entries = [
                 f"{free['linear_iterations']} / {bounded['iterations']}"
                 for free, bounded in zip(runs["free"], runs["bounded"], strict=True)
@@ -144,12 +135,12 @@ def costs():
 def growth():
     rows = []
     for label, case, small, large in [
-        ("2D, mixed RT0", RT0, "mesh.cells=162", "mesh.cells=512 errors"),
+        ("2D, mixed RT0", RT0, "mesh.cells=162", "mesh.cells=512"),
         ("2D, poisson-box", "case poisson-box", "mesh.cells=256", "mesh.cells=810"),
         ("3D, mixed RT0", "case mixed-3d", "mesh.cells=31", "mesh.cells=66"),
         ("time, heat-box", "case heat-box", "time.steps=205", "time.steps=2048"),
     ]:
-        first, second = ours(f"{case} {small}"), ours(f"{case} {large}")
+        first, second = fastest(Job(f"{case} {small}"), Job(f"{case} {large}"))
         ratios = (f"{second[key] / first[key]:.1f}" for key in ("unknowns", "seconds", "memory"))
         rows.append([label, f"{first['unknowns']:,}", cost(first), f"{second['unknowns']:,}", cost(second), *ratios])
     return table(["Problem", "Unknowns", "Cost", "Unknowns", "Cost", "× unknowns", "× time", "× memory"], rows)
@@ -158,12 +149,8 @@ def growth():
 def steps():
     rows = []
     for space in "constant", "linear", "variational":
-        rows.append(
-            [
-                space,
-                *(cost(ours(f"case heat-box control.space={space} time.steps={count}")) for count in (128, 512, 2048)),
-            ]
-        )
+        runs = fastest(*(Job(f"case heat-box control.space={space} time.steps={count}") for count in (128, 512, 2048)))
+        rows.append([space, *map(cost, runs)])
     return table(["Control", "128 steps", "512 steps", "2048 steps"], rows)
 
 
@@ -174,7 +161,7 @@ def intervals():
         ("derivative-neumann", "H2", (1536, 12288, 98304)),
     ):
         for cells in sizes:
-            run = ours(f"case {name} mesh.cells={cells} errors")
+            run = Job(f"case {name} mesh.cells={cells} errors").run()
             error = run["errors"][norm]
             rows.append(
                 [
@@ -194,11 +181,11 @@ def parallel():
         ("mixed RT0, 768² cells", RT0, "mesh.cells=768", "mesh.cells=64"),
         ("mixed RT0, 66³ cells", "case mixed-3d", "mesh.cells=66", "mesh.cells=12"),
         ("heat-box, 256² cells, 64 steps", "case heat-box", "mesh.cells=256 time.steps=64", "time.steps=4"),
-        ("heat-3d, 48³ cells, 16 steps", HEAT_3D, "mesh.cells=48", "time.steps=4"),
+        ("heat-3d, 48³ cells, 16 steps", "case heat-3d", "mesh.cells=48", "time.steps=4"),
     ]:
-        one, two = (ours(f"{case} {large}", ranks) for ranks in (1, 2))
+        one, two = fastest(*(Job(f"{case} {large}", ranks) for ranks in (1, 2)))
         counts = " ".join(
-            "{iterations}/{linear_iterations}".format(**ours(f"{case} {small}", ranks)) for ranks in (1, 2, 4, 8)
+            "{iterations}/{linear_iterations}".format(**Job(f"{case} {small}", ranks).run()) for ranks in (1, 2, 4, 8)
         )
         rows.append(
             [

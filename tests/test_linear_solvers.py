@@ -48,10 +48,10 @@ def test_condensation_is_the_default_in_2d_and_leaves_a_small_skeleton(kind, deg
     assert solver.ksp.getOperators()[0].getSize()[0] < 0.4 * WORLD.allreduce(len(solver._condensation._inner))
 
 
-def grid_system(side, shift=0.0):
+def grid_system(side, shift=0.0, cut=0.5):
     line = scipy.sparse.diags_array([-1.0, 2.0 + shift / 2, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     whole = scipy.sparse.kronsum(line, line, format="csr")
-    mine = np.array_split(np.arange(side**2), WORLD.size)[WORLD.rank]
+    mine = np.split(np.arange(side**2), [int(cut * side**2)] * (WORLD.size - 1))[WORLD.rank]
     return whole, mine, from_scipy(whole[mine], len(mine), WORLD)
 
 
@@ -64,9 +64,10 @@ def grid_system(side, shift=0.0):
         pytest.param(lambda i: i * 0, id="one patch"),
     ],
 )
-def test_any_patches_give_the_same_solution(labels, monkeypatch):
+@pytest.mark.parametrize("cut", [0.5, 0], ids=["halves", "an empty rank"])
+def test_any_patches_give_the_same_solution(labels, cut, monkeypatch):
     monkeypatch.setattr(condensation, "BATCH", 1000)
-    whole, mine, matrix = grid_system(150)
+    whole, mine, matrix = grid_system(150, cut=cut)
     solver = SparseSolver(matrix, True, Structure(2, True, patches=lambda: labels(mine)))
     load = np.random.default_rng(1).standard_normal(whole.shape[0])
     assert solver.solve(load[mine]) == pytest.approx(scipy.sparse.linalg.spsolve(whole, load)[mine], abs=1e-9)

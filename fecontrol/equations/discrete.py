@@ -4,7 +4,8 @@ Step m holds  M (y_m - y_(m-1)) / k_m + mean over the step of F(y_m, u_m),  whic
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cache, cached_property
 
 import dolfinx
 import numpy as np
@@ -148,14 +149,9 @@ class StateEquation:
 
     def factorize(self, block: Operator, name: str = "pde") -> Solver:
         PETSc.garbage_cleanup(self.assembler.comm)  # frees the factors that this one replaces
-        assembler, mesh = self.assembler, self.assembler.mesh
-        structure = partial(Structure, mesh.topology.dim, self.equation.elliptic, self.mass is not None, name)
-        if not isinstance(block, CellwiseOperator):
-            return ConstrainedSolver(block, self.fixed, structure(lambda: patches(mesh, assembler.cells)))
-        facets = self._facets
-        # On hexahedra, some trilinear functions have no mean on any facet.
-        hats = partial(hat_multipliers, assembler, facets) if mesh.ufl_cell().is_simplex else None
-        return HybridSolver(block, facets, structure(partial(patches, mesh, facets.multipliers), hats))
+        if isinstance(block, CellwiseOperator):
+            return HybridSolver(block, self._facets, replace(self._facet_structure, name=name))
+        return ConstrainedSolver(block, self.fixed, replace(self._structure, name=name))
 
     def release(self) -> None:
         """Drop the Jacobian, which a solution would otherwise keep alive."""
@@ -198,6 +194,19 @@ class StateEquation:
     @cached_property
     def _boundary_values(self) -> list[Array]:
         return [condition.values(self.assembler) for condition in self.form.essential]
+
+    @cached_property
+    def _structure(self) -> Structure:
+        assembler, mesh = self.assembler, self.assembler.mesh
+        labels = cache(lambda: patches(mesh, assembler.cells))
+        return Structure(mesh.topology.dim, self.equation.elliptic, self.mass is not None, patches=labels)
+
+    @cached_property
+    def _facet_structure(self) -> Structure:
+        assembler, mesh, facets = self.assembler, self.assembler.mesh, self._facets
+        # On hexahedra, some trilinear functions have no mean on any facet.
+        hats = cache(lambda: hat_multipliers(assembler, facets)) if mesh.ufl_cell().is_simplex else None
+        return replace(self._structure, patches=cache(lambda: patches(mesh, facets.multipliers)), interpolation=hats)
 
     @cached_property
     def _facets(self) -> Facets:

@@ -32,28 +32,23 @@ class Condensation:
 
     def __init__(self, matrix: PETSc.Mat, patches: Array) -> None:
         comm, rows, (first, end) = matrix.comm.tompi4py(), to_scipy(matrix), matrix.getOwnershipRange()
-        block = rows[:, first:end] if comm.size > 1 else rows
-        separating = _separating(block, patches, shared=np.diff(block.indptr) < np.diff(rows.indptr))
+        block, diagonal = rows[:, first:end] if comm.size > 1 else rows, matrix.getDiagonal().array.copy()
+        shared = np.diff(block.indptr) < np.diff(rows.indptr)  # coupled to another rank
+        separating = _separating(block, patches, shared | (diagonal == 0))
         inner, self._outer = np.flatnonzero(~separating), np.flatnonzero(separating)
-        self._inner, size = inner[np.argsort(patches[inner], kind="stable")], len(self._outer)
+        self._inner = inner[np.argsort(patches[inner], kind="stable")]
         rows = block[self._inner][:, np.concatenate([self._inner, self._outer])]
         labels, coupling = patches[self._inner], rows[:, len(inner) :]
         cuts = np.unique(np.append(np.searchsorted(labels, labels[::BATCH]), len(labels)))
         self._batches = [slice(*ends) for ends in pairwise(cuts)]
         self._solvers = [_cholesky(rows[batch, batch]) for batch in self._batches]
         del rows, block
-        update, self.skeleton = self._schur_update(coupling, labels), None
         self._to_inner = coupling.tocsc()  # the skeleton is the shorter side to loop over
         self._to_outer = self._to_inner.T
+        update = self._schur_update(coupling, labels)
         # In a definite matrix the update stays below the diagonal. Far above it, a patch is close to resonance.
-        bounded = abs(update.diagonal()) <= 100 * abs(matrix.getDiagonal().array[self._outer])
-        if anywhere(comm, size) and not anywhere(comm, ~bounded):
-            kept = PETSc.IS().createGeneral((self._outer + first).astype(PETSc.IntType), comm)
-            own = to_scipy(matrix.createSubMatrix(kept, kept))
-            update = scipy.sparse.csr_array(
-                (update.data, update.indices + offset(size, comm), update.indptr), own.shape
-            )
-            self.skeleton = from_scipy(own - update, size, comm)
+        stable = not anywhere(comm, ~(abs(update.diagonal()) <= 100 * abs(diagonal[self._outer])))
+        self.skeleton = self._skeleton(matrix, update) if stable and anywhere(comm, separating) else None
 
     def solve(self, load: Array, solve_skeleton: Callable[[Array], Array]) -> Array:
         inner, result = load.take(self._inner), np.empty(len(load))
@@ -73,26 +68,30 @@ class Condensation:
         size = len(self._outer)
         if not self._batches:
             return scipy.sparse.csr_array((size, size))
-        targets, shares = zip(
-            *(
-                _shares(coupling[batch].tocoo(), labels[batch], solver)
-                for batch, solver in zip(self._batches, self._solvers, strict=True)
-            ),
-            strict=True,
-        )
-        rows, shares = np.concatenate(targets), scipy.sparse.vstack(shares, format="csr")
-        adding = scipy.sparse.eye_array(size, format="csr")[rows].T.tocsr()
-        shares = adding @ shares
+        pieces = [
+            _shares(coupling[batch].tocoo(), labels[batch], solver)
+            for batch, solver in zip(self._batches, self._solvers, strict=True)
+        ]
+        adding = scipy.sparse.eye_array(size, format="csr")[np.concatenate([targets for targets, _ in pieces])]
+        shares = scipy.sparse.vstack([rows for _, rows in pieces], format="csr")
+        del pieces
+        shares = adding.T.tocsr() @ shares
         return shares.T.tocsr()  # the fastest way to sort the columns
 
+    def _skeleton(self, matrix: PETSc.Mat, update: scipy.sparse.csr_array) -> PETSc.Mat:
+        comm, size = matrix.comm.tompi4py(), len(self._outer)
+        kept = PETSc.IS().createGeneral((self._outer + matrix.getOwnershipRange()[0]).astype(PETSc.IntType), comm)
+        own = to_scipy(matrix.createSubMatrix(kept, kept))
+        update = scipy.sparse.csr_array((update.data, update.indices + offset(size, comm), update.indptr), own.shape)
+        return from_scipy(own - update, size, comm)
 
-def _separating(block: scipy.sparse.csr_array, patches: Array, shared: Array) -> Array:
-    """Marks the skeleton: the unknowns `shared` with other ranks, and those coupled to a later patch."""
-    neighbours = patches[block.indices]
-    separating = shared | (np.maximum.reduceat(neighbours, block.indptr[:-1]) > patches)
-    touched = block[np.flatnonzero(separating)].tocoo()
-    pairs = scipy.sparse.csr_array((np.ones(touched.nnz), (patches[touched.col], touched.row)), (len(patches),) * 2)
-    return separating | (np.diff(pairs.indptr) > LONGEST_BORDER)[patches]
+
+def _separating(block: scipy.sparse.csr_array, patches: Array, required: Array) -> Array:
+    """Marks the skeleton: the `required` unknowns, those coupled to a later patch, and all of a thin patch."""
+    separating = required | (np.maximum.reduceat(np.append(patches[block.indices], 0), block.indptr[:-1]) > patches)
+    touched, shape = block[np.flatnonzero(separating)].tocoo(), (patches.max(initial=0) + 1, len(patches))
+    borders = scipy.sparse.csr_array((np.ones(touched.nnz), (patches[touched.col], touched.row)), shape)
+    return separating | (np.diff(borders.indptr) > LONGEST_BORDER)[patches]
 
 
 def _cholesky(block: scipy.sparse.csr_array) -> Transfer:

@@ -54,9 +54,8 @@ class Plan(Enum):
         small = 1000 * ranks if ranks > 1 else 600_000 if structure.timed else 20_000
         if dimension == 2 and size > small and not plain and structure.patches is not None:
             return cls.CONDENSATION
-        return (
-            cls.CHOLESKY if ranks == 1 and size <= {1: size, 2: max(small, 120_000), 3: 3000}[dimension] else cls.MUMPS
-        )
+        limit = {1: size, 2: max(small, 120_000), 3: 3000}[dimension]
+        return cls.CHOLESKY if ranks == 1 and size <= limit else cls.MUMPS
 
     def options(self, symmetric: bool, dimension: int) -> dict[str, Any]:
         multigrid = {"pc_type": "gamg", "pc_gamg_threshold": -1}
