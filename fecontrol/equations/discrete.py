@@ -164,13 +164,12 @@ class StateEquation:
     def _reused(self, block: Operator, length: float) -> Solver:
         """The solver that an earlier solve left with the equation, if its matrix has not changed since."""
         key = length, tuple(sorted(chosen(f"{PREFIX}pde_").items()))
-        entries, fixed, solver = self._reusable.pop(key, (None, None, None))
-        if anywhere(
-            self.assembler.comm, not (np.array_equal(entries, block.entries) and np.array_equal(fixed, self.fixed))
-        ):
+        entries, (old_entries, old_fixed, solver) = block.entries, self._reusable.pop(key, (None, None, None))
+        same = np.array_equal(old_entries, entries) and np.array_equal(old_fixed, self.fixed)
+        if anywhere(self.assembler.comm, not same):
             del solver
             solver = self.factorize(block)
-        self.equation.factorizations[key] = block.entries, self.fixed, solver
+        self.equation.factorizations[key] = entries, self.fixed, solver
         return solver
 
     def _step_equation(

@@ -76,6 +76,8 @@ class Residuals:
     optimality: float
     adjoint_error: float
     """The adjoint equation's part in `optimality`."""
+    distance: float
+    """`optimality` without the allowance for rounding, which grows as the mesh is refined."""
 
 
 class Model:
@@ -190,12 +192,16 @@ class Model:
         state *= free
         adjoint *= free
         gradient = self.gradient(states, controls, adjoints)
+        state_size, adjoint_size = system.norm(state), system.norm(adjoint)
         errors = [
-            relative(system.norm(state), state_scale + self.rounding(states) / tolerance),
-            relative(system.norm(adjoint), adjoint_scale + self.rounding(adjoints, True) / tolerance),
+            relative(state_size, state_scale + self.rounding(states) / tolerance),
+            relative(adjoint_size, adjoint_scale + self.rounding(adjoints, True) / tolerance),
             self._projection_error(point, gradient),
         ]
-        return Residuals(state, adjoint, gradient, state_scale, adjoint_scale, float(np.max(errors)), errors[1])
+        distance = max(relative(state_size, state_scale), relative(adjoint_size, adjoint_scale), errors[2])
+        return Residuals(
+            state, adjoint, gradient, state_scale, adjoint_scale, float(np.max(errors)), errors[1], distance
+        )
 
     def rounding(self, trajectory: Array, transpose: bool = False) -> float:
         """The size of the rounding error in K y, from what K made of the first such y with its signs scrambled."""

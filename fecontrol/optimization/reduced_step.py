@@ -59,7 +59,7 @@ class ReducedStep:
     def solve(self, states: Array, adjoints: Array, residuals: Residuals, run: Run) -> Step:
         model, point = self._model, self._point
         # Multigrid need be no more accurate than what its result adds to.
-        accuracy = self._margin * self._forcing / residuals.optimality
+        accuracy = self._margin * self._forcing / residuals.distance
         change = -model.jacobian.solve(residuals.state, accuracy=accuracy)
         adjoints = adjoints + model.jacobian.solve(residuals.adjoint + model.state_curvature(change), True, accuracy)
         self._step = step = Step(np.add(states, change, out=change), adjoints, np.array(point.coefficients))

@@ -50,8 +50,9 @@ class SemismoothNewton:
         residuals = model.residuals(iterate.states, iterate.adjoints, iterate.point, run.tolerance)
         best, caution, taken, stalled = residuals.optimality, 0.05, 0, 0
         while residuals.optimality > tolerance and not run.exhausted and taken < limit and stalled < 5:
+            distance = min(residuals.distance, 10 * residuals.optimality)  # where rounding rules, stay cautious
             # Solving the step exactly pays only where the active set cannot change.
-            forcing = residuals.optimality * min(caution, residuals.optimality) if self.control.kinked else 0.0
+            forcing = distance * min(caution, distance) if self.control.kinked else 0.0
             forcing, derivative = max(forcing, tolerance / 4), self.control.derivative(iterate.point)
             step = self._step(iterate, derivative, residuals, forcing)
             iterate, length = self._line_search(iterate, step, derivative)
