@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fecontrol.linalg.operators import Operator, SparseOperator, from_entries, from_rows, offset
-from fecontrol.parallel import Array
+from fecontrol.parallel import Array, anywhere
 
 
 class Cells:
@@ -75,6 +75,15 @@ class CellwiseOperator(Operator):
     def matrix(self) -> PETSc.Mat:
         dofs = self.cells.dofs[self.start :]
         return from_entries(np.where(self.blocks != 0, dofs[:, None], -1), dofs, self.blocks, self.shape, self.comm)
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Cell by cell, which is what hybridisation needs."""
+        blocks, skew = self.blocks, False
+        for i in range(1, len(blocks)):
+            scale = 1e-11 * abs(blocks[i]).max(axis=0)
+            skew = skew or bool((abs(blocks[i, :i] - blocks[:i, i]) > scale).any())
+        return not anywhere(self.comm, skew)
 
     def apply(self, values: Array, transpose: bool = False) -> Array:
         if values.ndim == 2:
