@@ -45,7 +45,7 @@ def graded(cells):
 )
 def test_condensation_is_the_default_in_2d_and_leaves_a_small_skeleton(kind, degree, mesh, steps):
     solver = solver_after_comparison(kind(mesh(), degree=degree), steps)
-    assert solver.ksp.getOperators()[0].getSize()[0] < 0.6 * WORLD.allreduce(len(solver._condensation._inner))
+    assert solver.ksp.getOperators()[0].getSize()[0] < 0.4 * WORLD.allreduce(len(solver._condensation._inner))
 
 
 def grid_system(side, shift=0.0, cut=0.5):

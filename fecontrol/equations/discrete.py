@@ -16,7 +16,7 @@ from fecontrol.equations.base import StationaryEquation, WeakForm
 from fecontrol.errors import ConvergenceError
 from fecontrol.fem import forms, spaces
 from fecontrol.fem.assembly import Assembler, Values, is_steady
-from fecontrol.fem.coarsening import LARGE_PATCH, SMALL_PATCH, hat_multipliers, patches
+from fecontrol.fem.coarsening import hat_multipliers, patches
 from fecontrol.fem.data import Data, depends, field
 from fecontrol.fem.parts import interior
 from fecontrol.linalg.blocks import Evolution
@@ -197,7 +197,7 @@ class StateEquation:
     @cached_property
     def _structure(self) -> Structure:
         assembler, mesh = self.assembler, self.assembler.mesh
-        labels = cache(lambda: patches(mesh, assembler.cells, LARGE_PATCH))
+        labels = cache(lambda: patches(mesh, assembler.cells))
         return Structure(mesh.topology.dim, self.equation.elliptic, self.mass is not None, patches=labels)
 
     @cached_property
@@ -205,10 +205,7 @@ class StateEquation:
         assembler, mesh, facets = self.assembler, self.assembler.mesh, self._facets
         # On hexahedra, some trilinear functions have no mean on any facet.
         hats = cache(lambda: hat_multipliers(assembler, facets)) if mesh.ufl_cell().is_simplex else None
-        # Few facets lie between patches, so small ones do, unless a time loop repays the large.
-        size = SMALL_PATCH if self.mass is None else LARGE_PATCH
-        labels = cache(lambda: patches(mesh, facets.multipliers, size))
-        return replace(self._structure, patches=labels, interpolation=hats)
+        return replace(self._structure, patches=cache(lambda: patches(mesh, facets.multipliers)), interpolation=hats)
 
     @cached_property
     def _facets(self) -> Facets:

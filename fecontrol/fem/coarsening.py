@@ -12,20 +12,20 @@ from fecontrol.linalg.cellwise import Cells
 from fecontrol.linalg.hybridization import Facets
 from fecontrol.parallel import Array
 
-LARGE_PATCH, SMALL_PATCH = 270, 70
+PATCH_SIZE = 270
 """The most unknowns in a patch. Larger patches make a solve cheaper, and its set-up dearer."""
 
 
-def patches(mesh: dolfinx.mesh.Mesh, unknowns: Cells, size: int) -> Array:
-    """Group neighbouring cells into patches of up to `size` unknowns, and give each unknown its first patch."""
+def patches(mesh: dolfinx.mesh.Mesh, unknowns: Cells) -> Array:
+    """For each unknown, the first of the patches of neighbouring cells that hold it."""
     if not unknowns.count:
         return np.zeros(unknowns.size, dtype=np.int32)
     geometry = mesh.geometry
     nodes = geometry.x[:, : geometry.dim].take(geometry.dofmaps[0][: unknowns.count].T, axis=0)
     # The triangles of a square share their lowest corner, so a regular mesh is cut along straight lines.
     corners, widths = nodes.min(axis=0), np.ptp(nodes[:, ::101], axis=0).mean(axis=0)
-    cells = max(1, size * unknowns.count // max(unknowns.size, 1))
-    return unknowns.least(_clusters(corners / np.where(widths > 0, widths, 1), cells))
+    size = max(1, PATCH_SIZE * unknowns.count // max(unknowns.size, 1))
+    return unknowns.least(_clusters(corners / np.where(widths > 0, widths, 1), size))
 
 
 def hat_multipliers(assembler: Assembler, facets: Facets) -> PETSc.Mat:

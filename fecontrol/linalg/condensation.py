@@ -41,8 +41,7 @@ class Condensation:
         labels, coupling = patches[self._inner], rows[:, len(inner) :]
         cuts = np.unique(np.append(np.searchsorted(labels, labels[::BATCH]), len(labels)))
         self._batches = [slice(*ends) for ends in pairwise(cuts)]
-        ordering = "nd" if np.bincount(labels).max(initial=0) > 100 else "natural"  # a small patch has little fill
-        self._solvers = [_cholesky(rows[batch, batch], ordering) for batch in self._batches]
+        self._solvers = [_cholesky(rows[batch, batch]) for batch in self._batches]
         del rows, block
         self._to_inner = coupling.tocsc()  # the skeleton is the shorter side to loop over
         self._to_outer = self._to_inner.T
@@ -95,12 +94,12 @@ def _separating(block: scipy.sparse.csr_array, patches: Array, required: Array) 
     return separating | (np.diff(borders.indptr) > LONGEST_BORDER)[patches]
 
 
-def _cholesky(block: scipy.sparse.csr_array, ordering: str) -> Transfer:
+def _cholesky(block: scipy.sparse.csr_array) -> Transfer:
     """A solver on this rank alone. If the block is singular, its results are not finite."""
     pc = PETSc.PC().create(MPI.COMM_SELF)
     pc.setOperators(from_scipy(block, block.shape[1], MPI.COMM_SELF))
     pc.setType("cholesky")
-    pc.setFactorOrdering(ordering)
+    pc.setFactorOrdering("nd")
     pc.setUp()
     return Transfer(pc.apply, block.shape, MPI.COMM_SELF)
 
