@@ -19,7 +19,7 @@ from pages import ROOT, fill, table
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
 PEER = ROOT / ".venv-peers/bin/python"
 RT0 = "case mixed-linear-1 equation.degree=0"
-ROUNDS = 5
+ROUNDS = 3
 
 
 def launch(words, **environment):

@@ -92,6 +92,8 @@ class Problem:
         with _one_thread(), petsc_options(petsc or {}):
             PETSc.garbage_cleanup(run.comm)
             setup, system, origin, method = self._prepare()
+            run.started -= setup.equation.space_seconds
+            setup.equation.space_seconds = 0.0
             system.equation.on_solve = run.heartbeat
             guess = guess_from(start, system, origin)
             if callback is not None:

@@ -40,6 +40,8 @@ class StationaryEquation(ABC):
     """Scalar and of second order, so that Cholesky and multigrid apply."""
     mixed = False
     """The unknowns are a Raviart-Thomas flux and a discontinuous state."""
+    space_seconds = 0.0
+    """What building the space took. It counts towards the first solve, whose clock starts at the finished mesh."""
 
     def __init__(self, space: dolfinx.fem.FunctionSpace, degree: int) -> None:
         self.space, self.mesh, self.degree = space, space.mesh, degree

@@ -1,5 +1,6 @@
 """-div(A grad y) + b . grad y + reaction(y) = source + control: what its discretisations share."""
 
+import time
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -47,7 +48,9 @@ class ScalarElliptic(StationaryEquation):
                 f"mesh: has cells of dimension {mesh.topology.dim} in a space of dimension {mesh.geometry.dim}"
             )
         degree = integer(self.lowest_degree if degree is None else degree, "equation.degree", self.lowest_degree, 10)
+        started = time.perf_counter()
         super().__init__(dolfinx.fem.functionspace(mesh, self.element(mesh, degree)), degree)
+        self.space_seconds = time.perf_counter() - started
         self.diffusion, self.advection, self.reaction = diffusion, advection, reaction
         self.source, self.boundary = source, boundary
 
