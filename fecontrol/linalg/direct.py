@@ -10,13 +10,13 @@ from fecontrol.linalg.matrices import diagonal_matrix
 from fecontrol.linalg.options import PREFIX, PetscOptions, chosen
 from fecontrol.linalg.plans import Structure, direct_options
 from fecontrol.linalg.scaling import Scaling, equilibration, magnitudes
-from fecontrol.linalg.singularity import NEARLY_SINGULAR, NullSpaces, Probe, singular
+from fecontrol.linalg.singularity import GREATEST_GAIN, NEARLY_SINGULAR, NullSpaces, Probe, singular
 from fecontrol.parallel import Array, anywhere, total
 
 STABILITY = 1e-9
 """The backward error beyond which a factorisation without pivoting has broken down."""
 NUDGE = 2 * np.finfo(float).eps
-"""Added to the diagonal of a scaled matrix, it turns a pivot of exactly zero into one of rounding."""
+"""Added to the diagonal of a scaled matrix, it turns a pivot that has cancelled exactly into one of rounding."""
 
 
 class Factorization:
@@ -43,7 +43,7 @@ class Factorization:
             self._scaling = equilibration(matrix, symmetric)
             self._scaling.apply_to(matrix)
         if self._factorize(matrix, options).suspicious:
-            self._examine(matrix)
+            self._examine(matrix, options)
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -87,12 +87,17 @@ class Factorization:
             raise failures.lack_of_pivoting(self.ksp)
         return self._factorize(matrix, direct_options(self._symmetric, self._structure.dimension))
 
-    def _examine(self, matrix: PETSc.Mat) -> None:
+    def _examine(self, matrix: PETSc.Mat, options: PetscOptions) -> None:
         """Look for free modes of a suspicious matrix, and refuse them, solve around them, or warn."""
         experience = self._structure.experience
         null_spaces = NullSpaces(matrix, self._symmetric, self._substitute, experience, self._scaling)
         if null_spaces.dimension and self._structure.elliptic:
             raise singular()  # Its one field is the state, so no free part is harmless.
+        if null_spaces.dimension and null_spaces.gain > GREATEST_GAIN:
+            self.ksp.destroy()
+            if not self._attempt(_nudged(matrix), options):
+                raise singular()
+            null_spaces = NullSpaces(matrix, self._symmetric, self._substitute, experience, self._scaling)
         if null_spaces.dimension:
             self._null_spaces = null_spaces
         elif null_spaces.least_value < NEARLY_SINGULAR:

@@ -45,6 +45,9 @@ MOST_FREE_MODES = 8
 CONSISTENCY = 1e-13
 """The part of a load that no solution balances counts as rounding up to this, relative to the solutions."""
 
+GREATEST_GAIN = 1e4 / EPSILON
+"""A pivot that rounding has left smaller than the inverse of this lets a load's rounding swamp the solution."""
+
 NEARLY_SINGULAR = 100 * EPSILON
 """Below this singular value, rounding may change a solution by a per cent or more."""
 
@@ -117,6 +120,7 @@ class NullSpaces:
 
     `applied` is the scaling that `matrix` has had since it was assembled, if any.
     `least_value` estimates the least singular value of the scaled matrix that does not count as zero.
+    `gain` is the greatest factor by which the factors have magnified a mode.
     """
 
     def __init__(
@@ -132,6 +136,7 @@ class NullSpaces:
             ones = np.ones(empty.shape[1])
             applied = Scaling(ones, ones)
         self._applied = applied
+        self.gain = 0.0
         self._search(SparseOperator(matrix), solve)
 
     @property
@@ -160,7 +165,9 @@ class NullSpaces:
             right = random.standard_normal(operator.shape[0])
             for _ in range(INVERSE_ITERATIONS):
                 left = self._normalized(self._deflated(solve, right, transpose=True))
-                right = self._normalized(self._deflated(solve, left, transpose=False))
+                response = self._deflated(solve, left, transpose=False)
+                right = self._normalized(response)
+            self.gain = max(self.gain, self._norm(response))
             image = self._scaling.rows * operator.apply(self._scaling.columns * right)
             self.least_value = abs(total(self._comm, left @ image))
             if not self.least_value <= self._threshold(operator, right):

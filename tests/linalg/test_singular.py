@@ -15,7 +15,7 @@ from support import WORLD, box, gathered, integral, on_one_rank, state_solver, u
 from ufl import div, dot, dx, grad, inner
 
 import fecontrol as fc
-from fecontrol.linalg import failures, plans
+from fecontrol.linalg import direct, failures, plans
 from fecontrol.linalg.direct import Factorization
 from fecontrol.linalg.matrices import from_scipy
 from fecontrol.linalg.operators import SparseOperator
@@ -148,6 +148,12 @@ def test_an_enclosed_flow_has_the_optimum_of_one_with_a_pinned_pressure(viscosit
     assert caplog.text == ""
     assert cavity(viscosity, speed=speed).solve().objective == pytest.approx(expected, rel=1e-8)
     assert caplog.text.count("is singular") == (WORLD.rank == 0)
+
+
+def test_factors_whose_zero_pivot_is_far_below_rounding_are_made_again(monkeypatch):
+    expected = cavity(bcs=pinned_pressure()).solve().objective
+    monkeypatch.setattr(direct, "GREATEST_GAIN", 0.0)
+    assert cavity().solve().objective == pytest.approx(expected, rel=1e-8)
 
 
 @pytest.mark.quick
