@@ -1,3 +1,5 @@
+import functools
+import importlib.metadata
 import os
 import shlex
 import subprocess
@@ -23,6 +25,14 @@ def precompiled_headers(tmp_path_factory):
         if Path(compiler[0]).name.endswith("gcc") and not os.environ.keys() & {"CC", "CFLAGS", "CPPFLAGS"}:
             subprocess.run([*compiler, *options, header], check=True)
             patch.setenv("CPPFLAGS", f"-include {shlex.quote(str(header))}")
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def remembered_entry_points():
+    """Setuptools searches all installed packages for plugins, six times for each form that it compiles."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(importlib.metadata, "entry_points", functools.cache(importlib.metadata.entry_points))
         yield
 
 

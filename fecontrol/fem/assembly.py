@@ -8,6 +8,7 @@ from mpi4py import MPI
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
+import scipy.sparse
 import ufl
 from petsc4py import PETSc
 
@@ -15,7 +16,7 @@ from fecontrol.fem import jit, measures, spaces
 from fecontrol.fem.quadrature import Quadrature
 from fecontrol.fem.symbolic import Expression, takes_last_component_only
 from fecontrol.linalg.cellwise import Cells, CellwiseOperator
-from fecontrol.linalg.matrices import from_rows
+from fecontrol.linalg.matrices import from_rows, from_scipy
 from fecontrol.linalg.operators import Operator, SparseOperator
 from fecontrol.parallel import Array, lasting
 
@@ -41,6 +42,7 @@ class SpaceAssembler:
         self._cellwise = cellwise
         # The keys are the ids of spaces, which their compiled forms keep alive.
         self._scratch: dict[int, dolfinx.la.Vector] = {}
+        self._pattern: dolfinx.cpp.la.SparsityPattern | None = None
 
     @cached_property
     def cells(self) -> Cells:
@@ -107,6 +109,8 @@ class SpaceAssembler:
     def operator(self, form: ufl.Form, compiled: dolfinx.fem.Form) -> Operator:
         if self._is_cellwise(form):
             return CellwiseOperator(self.cell_matrices(compiled), self.cells)
+        if self._couples_every_cell(form):
+            return SparseOperator(self._on_shared_pattern(compiled))
         matrix = dolfinx.fem.petsc.assemble_matrix(compiled)
         matrix.assemble()
         pointers, columns, values = matrix.getValuesCSR()
@@ -131,9 +135,34 @@ class SpaceAssembler:
         with_ghosts = columns.reshape(len(columns), test.dof_layout.num_dofs, -1).swapaxes(0, 1)
         return with_ghosts[:, :, : self.cells.count]
 
+    def _on_shared_pattern(self, compiled: dolfinx.fem.Form) -> PETSc.Mat:
+        """DOLFINx fills its own matrix in a quarter of the time that a new pattern and PETSc's insertion take."""
+        if self._pattern is None:
+            self._pattern = dolfinx.fem.create_sparsity_pattern(compiled)
+            self._pattern.finalize()
+        matrix = dolfinx.la.matrix_csr(self._pattern)
+        dolfinx.fem.assemble_matrix(matrix, compiled)
+        matrix.scatter_reverse()
+        size = spaces.owned_size(self.space)
+        pointers = matrix.indptr[: size + 1].astype(np.int32)
+        count = pointers[-1]
+        column_map = matrix.index_map(1)
+        columns = spaces.global_numbers(column_map)[matrix.indices[:count]]
+        rows = scipy.sparse.csr_array((matrix.data[:count].copy(), columns, pointers), (size, column_map.size_global))
+        return from_scipy(rows, size, self.comm)
+
+    def _couples_every_cell(self, form: ufl.Form) -> bool:
+        """Whether a form has the pattern of the state's mass matrix, without blocks."""
+        everywhere = any(integral.subdomain_id() == "everywhere" for integral in form.integrals_by_type("cell"))
+        return everywhere and self._within_cells(form) and self.space.dofmap.index_map_bs == 1
+
     def _is_cellwise(self, form: ufl.Form) -> bool:
+        return self._cellwise and self._within_cells(form)
+
+    def _within_cells(self, form: ufl.Form) -> bool:
+        """Whether a form couples the state's coefficients, and only those that share a cell."""
         on_state = [argument.ufl_function_space() is self.space for argument in form.arguments()]
-        return self._cellwise and on_state == [True, True] and not form.integrals_by_type("interior_facet")
+        return on_state == [True, True] and not form.integrals_by_type("interior_facet")
 
 
 def _broken_arguments(space: dolfinx.fem.FunctionSpace) -> tuple[ufl.Argument, ufl.Argument]:

@@ -59,11 +59,15 @@ def dofs_on(space: dolfinx.fem.FunctionSpace, part: Part) -> Array:
     return unrolled(dolfinx.fem.locate_dofs_topological(space, part.dimension, part.entities), space.dofmap.bs)
 
 
+def global_numbers(index_map: dolfinx.common.IndexMap) -> Array:
+    """Those of the indices that this rank owns, and then of its ghosts."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts], dtype=np.int32)
+
+
 def global_cell_dofs(space: dolfinx.fem.FunctionSpace) -> Array:
     """A column of global numbers for each cell this rank owns."""
-    index_map = space.dofmap.index_map
     cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-    nodes = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts], dtype=np.int32)
+    nodes = global_numbers(space.dofmap.index_map)
     return unrolled(nodes, space.dofmap.index_map_bs)[cell_dofs(space)[:cells].T]
 
 
