@@ -17,6 +17,7 @@ from fecontrol.constraints.state import Constraints
 from fecontrol.controls.control import Control
 from fecontrol.data.fields import Field
 from fecontrol.data.measurements import Measurements, read_measurements
+from fecontrol.data.symbols import Symbol
 from fecontrol.equations.general import Equation
 from fecontrol.equations.hermite import Hermite
 from fecontrol.equations.lagrange import Elliptic
@@ -25,7 +26,9 @@ from fecontrol.equations.parabolic import Parabolic
 from fecontrol.errors import ConvergenceError, InfeasibleError, InputError
 from fecontrol.fem.places import Boundary
 from fecontrol.mesh.files import read_mesh
+from fecontrol.objectives.composed import Composed
 from fecontrol.objectives.functional import Functional
+from fecontrol.objectives.sensors import Sensors
 from fecontrol.objectives.tracking import Tracking
 from fecontrol.parallel import abort_on_uncaught_exception as _abort_on_uncaught_exception
 from fecontrol.problem import Problem
@@ -42,6 +45,7 @@ _abort_on_uncaught_exception()
 
 __all__ = [
     "Boundary",
+    "Composed",
     "Constraints",
     "Control",
     "ConvergenceError",
@@ -58,8 +62,10 @@ __all__ = [
     "Parabolic",
     "Problem",
     "ReducedFunctional",
+    "Sensors",
     "Solution",
     "Study",
+    "Symbol",
     "TaylorTest",
     "Time",
     "Tracking",

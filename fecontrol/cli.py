@@ -105,8 +105,10 @@ def _parser() -> argparse.ArgumentParser:
         return subparser
 
     solve = add_command("solve", commands.solve, "solve a case")
-    solve.add_argument("--output", type=Path, metavar="DIR", help="write checkpoints and the result there")
-    solve.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    simulate = add_command("simulate", commands.simulate, "solve the state equation alone, for each control's start")
+    for command in solve, simulate:
+        command.add_argument("--output", type=Path, metavar="DIR", help="write checkpoints and the result there")
+        command.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
 
     study = add_command("study", commands.study, "measure errors and rates under refinement")
     study.add_argument("--refine", choices=["space", "time", "both"], default="space", help="what each level halves")

@@ -5,7 +5,7 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -13,10 +13,11 @@ import threadpoolctl
 from petsc4py import PETSc
 
 from fecontrol.constraints.state import Constraints, state_terms
-from fecontrol.controls.control import Control
+from fecontrol.controls.slot import Controls, key_of, named_controls, speaking_of
 from fecontrol.data.conversion import Data
 from fecontrol.equations.base import StationaryEquation
 from fecontrol.equations.parabolic import Parabolic
+from fecontrol.equations.review import review_result
 from fecontrol.errors import ConvergenceError, InfeasibleError, InputError
 from fecontrol.linalg.options import petsc_options, warn_of_unused
 from fecontrol.objectives.functional import Objectives
@@ -24,11 +25,14 @@ from fecontrol.optimization.capture import capture
 from fecontrol.optimization.choice import choose_optimizer, second_choice
 from fecontrol.optimization.optimizer import Optimizer, SolverOptions
 from fecontrol.optimization.run import Outcome, Run
+from fecontrol.optimization.simulation import simulate, unrestricted
 from fecontrol.optimization.starting import begin
 from fecontrol.parallel import lasting
 from fecontrol.results.solution import Solution
 from fecontrol.system.discretization import Discretization
 from fecontrol.system.reduced import ReducedFunctional
+from fecontrol.system.system import System
+from fecontrol.system.uncertainty import fit_report
 
 type Callback = Callable[[Callable[[], Solution]], None]
 
@@ -45,8 +49,9 @@ class Problem:
 
     Args:
         equation: An `Elliptic`, `MixedElliptic`, `Hermite`, `Equation` or `Parabolic`.
-        objective: A `Tracking`, a `Functional`, a function (y, u) that returns a UFL form, or a list of these.
-        control: Its space, place, costs and bounds.
+        objective: A `Tracking`, `Sensors`, a `Functional`, a `Composed`, a function (y, u) that returns a UFL form,
+            or a list of these. Only a simulation does without.
+        control: A `Control`, or a dict of several by the names that their symbols have. Likewise.
         constraints: Bounds on the state.
         quadrature_degree: Replaces the degree of the rule for all integrands.
         quadrature_breaks: On an interval, the points where the data jump or kink.
@@ -60,8 +65,8 @@ class Problem:
     """
 
     equation: StationaryEquation | Parabolic
-    objective: Objectives
-    control: Control
+    objective: Objectives | None = None
+    control: Controls | None = None
     constraints: Constraints | None = None
     _: KW_ONLY
     quadrature_degree: int | None = None
@@ -85,7 +90,8 @@ class Problem:
         """The optimum.
 
         Args:
-            start: An earlier solution, from any mesh and steps, or data for a first control.
+            start: An earlier solution, from any mesh and steps, or data for a first control, which for named
+                controls go into a dict. It takes the place of the controls' own starts.
             tolerance: For the optimality residual. The default depends on the method.
             max_iterations: The most steps of the optimiser.
             method: The optimiser: "automatic", "newton", "trust-region", "interior-point" or "jumps".
@@ -129,21 +135,62 @@ class Problem:
             raise _error_for(outcome.failure, outcome.infeasible, solution)
         return solution
 
+    def simulate(self, control: Solution | Data = None, *, petsc: Mapping[str, Any] | None = None) -> Solution:
+        """The state for a given control, with the objective's value. Bounds and constraints play no part.
+
+        Args:
+            control: Data, a dict of them for named controls, or a solution. Each control that it leaves out takes
+                its `start`, or else zero.
+            petsc: PETSc options, with their prefixes.
+
+        Raises:
+            InputError: If a part or an argument is wrong.
+            ConvergenceError: If no state is found.
+        """
+        started = time.perf_counter()
+        self._check_parts()
+        petsc = _checked_petsc_options(petsc)
+        comm = lasting(self.equation.mesh.comm)
+        with _one_thread(), petsc_options(petsc):
+            PETSc.garbage_cleanup(comm)
+            discretization = self._discretize(simulated=True)
+            system = discretization.system(coefficients=True)
+            try:
+                outcome = _reviewed(simulate(control, discretization, system), system)
+                run = Run(comm, tolerance=0.0, max_iterations=0, started=started)
+                solution = Solution(capture(discretization, system, outcome, run))
+            finally:
+                system.equation.release()
+            warn_of_unused(petsc, comm)
+        if outcome.failure is not None:
+            raise _error_for(outcome.failure, False, solution)
+        return solution
+
     def reduced(self) -> ReducedFunctional:
         """Value, gradient and Hessian action as functions of the control's coefficients, with their bounds."""
         self._check_parts()
-        control = self.control.normalized()
-        unsupported = [name for name in ("l1", "tv") if getattr(control, name)]
-        unsupported += [name for name in ("integral_lower", "integral_upper") if getattr(control, name) is not None]
+        unsupported = []
+        for name, control in named_controls(self.control).items():
+            with speaking_of(name):
+                settings = control.normalized()
+            options = [option for option in ("l1", "tv") if getattr(settings, option)]
+            options += [
+                option
+                for option in ("integral_lower", "integral_upper", "rate")
+                if getattr(settings, option) is not None
+            ]
+            unsupported += [option if name is None else f"{key_of(name)}.{option}" for option in options]
         if self.constraints is not None:
             unsupported += self.constraints.given()
         if unsupported:
             raise InputError(f"reduced: a smooth function with bounds cannot express {', '.join(unsupported)}")
         discretization = self._discretize()
-        if discretization.space == "variational":
-            raise InputError(
-                "reduced: a variational control has no coefficients; set control.space to 'constant' or 'linear'"
-            )
+        for slot in discretization.slots:
+            if slot.space == "variational":
+                raise InputError(
+                    "reduced: a variational control has no coefficients; "
+                    f"set {slot.key}.space to 'constant' or 'linear'"
+                )
         return ReducedFunctional(discretization.origin(discretization.system()))
 
     def _describe(self, petsc: Mapping[str, Any] | None = None, **options: Any) -> dict[str, Any]:
@@ -156,30 +203,39 @@ class Problem:
         discretization.origin(system)
         state_terms(system.constraints, system.equation)
         topology = self.equation.mesh.topology
+        spaces = {slot.name: slot.space for slot in discretization.slots}
         return {
             "cells": topology.index_map(topology.dim).size_global,
             "steps": system.assembler.scheme.rows,
             "unknowns": system.unknowns,
-            "control": discretization.space,
+            **({"control": spaces[None]} if None in spaces else {"controls": spaces}),
             "method": optimizer.name,
         }
 
-    def _discretize(self) -> Discretization:
+    def _discretize(self, *, simulated: bool = False) -> Discretization:
         self._check_parts()
+        controls = named_controls({} if simulated and self.control is None else self.control)
+        constraints = self.constraints
+        if simulated:
+            controls = {name: unrestricted(control) for name, control in controls.items()}
+            constraints = None
+        elif not controls:
+            raise InputError("controls: expected one or more; simulate solves an equation without any")
         return Discretization(
             self.equation,
             self.objective,
-            self.control,
-            self.constraints,
+            controls,
+            constraints,
             self.quadrature_degree,
             self.quadrature_breaks,
+            simulated=simulated,
         )
 
     def _check_parts(self) -> None:
         if not isinstance(self.equation, StationaryEquation | Parabolic):
             raise _wrong_part("equation", self.equation, "Elliptic, MixedElliptic, Hermite, Equation or Parabolic")
-        if not isinstance(self.control, Control):
-            raise _wrong_part("control", self.control, "Control")
+        if self.control is not None:
+            named_controls(self.control)
         if not isinstance(self.constraints, Constraints | None):
             raise _wrong_part("constraints", self.constraints, "Constraints")
 
@@ -196,11 +252,18 @@ def _attempt(
     if callback is not None:
         run.observer = lambda iterate: callback(lambda: solution_at(iterate()))
     try:
-        outcome = optimizer.solve(system, begin(start, discretization, system), run)
-        return outcome, solution_at(outcome)
+        outcome = _reviewed(optimizer.solve(system, begin(start, discretization, system), run), system)
+        fit = None if outcome.failure else fit_report(system, outcome.states, outcome.point.coefficients)
+        return outcome, Solution(capture(discretization, system, outcome, run, fit))
     finally:
         run.observer = None
         system.equation.release()
+
+
+def _reviewed(outcome: Outcome, system: System) -> Outcome:
+    if outcome.failure is not None:
+        return outcome
+    return replace(outcome, failure=review_result(system.equation, outcome.states, outcome.point.coefficients))
 
 
 def _wrong_part(name: str, part: object, expected: str) -> InputError:

@@ -11,16 +11,18 @@ from mpi4py import MPI
 import dolfinx
 
 from fecontrol.cases.case_file import ALTERNATIVES, Table, Tables
+from fecontrol.cases.controls import build_controls, control_names
 from fecontrol.cases.domain import build_mesh, time_points
 from fecontrol.cases.entries import Constants, DataReader, word
 from fecontrol.cases.equation import build_equation
 from fecontrol.cases.formulas import RESERVED
 from fecontrol.constraints.state import Constraints
-from fecontrol.controls.control import Control
 from fecontrol.data.conversion import read_data
 from fecontrol.data.measurements import read_measurements
 from fecontrol.data.sampled import Sampled
 from fecontrol.errors import InputError
+from fecontrol.objectives.functional import Objectives
+from fecontrol.objectives.sensors import Sensors
 from fecontrol.objectives.tracking import Tracking
 from fecontrol.parallel import Array
 from fecontrol.problem import Problem
@@ -28,9 +30,7 @@ from fecontrol.results.solution import load
 from fecontrol.results.storage import MANIFEST
 from fecontrol.text import naming
 
-REQUIRED_TABLES = ("mesh", "equation", "objective", "control")
-COSTS = ("l2", "l1", "tv")
-"""The keys of a control that take constants, where the others take data that may vary."""
+REQUIRED_TABLES = ("mesh", "equation")
 
 
 @dataclass
@@ -47,6 +47,7 @@ class Case:
         comm: The ranks that share the mesh.
         space: How often the cells are halved.
         time: How often the time steps are halved.
+        simulated: Whether only the state is asked for, which needs neither objective nor control.
 
     Attributes:
         mesh: The mesh, whose groups include the boundaries that the file names.
@@ -56,8 +57,11 @@ class Case:
             finished mesh, so it counts the function space.
     """
 
-    def __init__(self, tables: Tables, comm: MPI.Comm, space: int = 0, time: int = 0) -> None:
-        _check_tables(tables)
+    def __init__(
+        self, tables: Tables, comm: MPI.Comm, space: int = 0, time: int = 0, *, simulated: bool = False
+    ) -> None:
+        _check_tables(tables, simulated)
+        names = control_names(tables)
         self._tables = tables
         self._comm = comm
         self._constants = Constants(tables.get("define", {}))
@@ -66,15 +70,15 @@ class Case:
             self._times = time_points(tables["time"], self._constants, halvings=time)
         self.mesh = build_mesh(tables["mesh"], self._constants, comm, halvings=space)
         data = {name: self._data(name, table) for name, table in tables.get("data", {}).items()}
-        self._reader = DataReader(self._constants, self.mesh, data, in_time=self._times is not None)
+        self._reader = DataReader(self._constants, self.mesh, data, names, in_time=self._times is not None)
 
         started = perf_counter()
         equation = build_equation(tables, self.mesh, self._times, self._reader)
         self.equation_seconds = perf_counter() - started
         self.problem = Problem(
             equation,
-            Tracking(**self._arguments("objective")),
-            Control(**self._arguments("control")),
+            self._objective(),
+            build_controls(tables, self._constants, self._reader),
             Constraints(**self._arguments("constraints")),
             quadrature_degree=tables.get("quadrature", {}).get("degree"),
             quadrature_breaks=self._quadrature_breaks(),
@@ -102,9 +106,23 @@ class Case:
             keys += [f"{kind}.{name}" for name in self._tables.get(kind, {}) if name not in names]
 
         boundaries = self._tables.get("boundary", {})
-        places = {str(self._tables[name].get("on")).lower() for name in ("objective", "control")}
+        placed = [self._tables.get(name, {}) for name in ("objective", "control", "constraints")]
+        places = {str(table.get("on")).lower() for table in [*placed, *self._tables.get("controls", {}).values()]}
         places |= {name.lower() for name, table in boundaries.items() if table.keys() - {"where"}}
         return keys + [f"boundary.{name}" for name in boundaries if name.lower() not in places]
+
+    def _objective(self) -> Objectives | None:
+        if "objective" not in self._tables:
+            return None
+        arguments = self._arguments("objective")
+        options = self._tables["objective"].get("sensors")
+        if options is None:
+            return Tracking(**arguments)
+        if "file" not in options:
+            raise InputError("objective.sensors: the key file is missing")
+        weight = self._constants.numbers(options.get("weight", 1), "objective.sensors.weight")
+        sensors = Sensors(**options | {"weight": weight})
+        return [Tracking(**arguments), sensors] if arguments else sensors
 
     def _arguments(self, table_name: str) -> dict[str, Any]:
         """The entries of a table, as the class that it stands for takes them."""
@@ -113,11 +131,7 @@ class Case:
             key = f"{table_name}.{name}"
             if name == "on":
                 arguments[name] = self._reader.place(value, key)
-            elif name == "space":
-                arguments[name] = word(value)
-            elif name in COSTS:
-                arguments[name] = self._constants.numbers(value, key)
-            else:
+            elif name != "sensors":
                 arguments[name] = self._reader.data(value, key)
         return arguments
 
@@ -170,8 +184,9 @@ class Case:
         return Sampled(measurements, self.mesh, degree, key, self._times)
 
 
-def _check_tables(tables: Tables) -> None:
-    for name in REQUIRED_TABLES:
+def _check_tables(tables: Tables, simulated: bool) -> None:
+    for_optimum = ["objective"] if tables.get("controls") else ["objective", "control"]
+    for name in [*REQUIRED_TABLES, *([] if simulated else for_optimum)]:
         if name not in tables:
             raise InputError(f"{name}: this table is missing")
     for name in "mesh", "time":

@@ -13,28 +13,40 @@ from fecontrol.text import naming, read_text
 type Table = dict[str, Any]
 type Tables = dict[str, Table]
 
+_TABLE_KEYS = "file column coordinate_columns time_column date_format length_unit time_unit missing select"
+_CONTROL_KEYS = (
+    "space on weight actuators points steady l2 l1 tv h1 rate_l2 reference "
+    "lower upper integral_lower integral_upper rate start"
+)
 KEYS = {
     "mesh": "box cells shape nodes file",
     "define": "",
-    "data": "file column coordinate_columns time_column date_format length_unit time_unit missing select average",
+    "data": f"{_TABLE_KEYS} average",
     "quadrature": "degree breaks",
-    "equation": "method degree diffusion advection reaction source",
-    "boundary": "dirichlet neumann robin where",
+    "equation": "method degree diffusion advection reaction source capacity guess stabilization",
+    "boundary": "dirichlet neumann robin reaction where",
     "time": "end steps points initial",
-    "objective": "state flux final_state on state_weight flux_weight final_state_weight",
-    "control": "space on weight actuators l2 l1 tv lower upper integral_lower integral_upper",
-    "constraints": "state_lower state_upper derivative_lower derivative_upper flux_norm",
+    "objective": "state flux final_state on state_weight flux_weight final_state_weight sensors",
+    "control": _CONTROL_KEYS,
+    "controls": _CONTROL_KEYS,
+    "constraints": (
+        "state_lower state_upper state_integral_lower state_integral_upper derivative_lower derivative_upper "
+        "flux_norm on"
+    ),
     "solver": "tolerance max_iterations method kkt petsc",
     "exact": "state flux adjoint adjoint_flux control",
 }
 """The keys of each table. Those of `define` are the user's own."""
-NAMED = ("data", "boundary")
+SENSOR_KEYS = f"{_TABLE_KEYS} weight"
+"""Those of `[objective.sensors]`."""
+NAMED = ("data", "boundary", "controls")
 """Tables of tables, whose names the user chooses."""
 ALTERNATIVES = {
     "mesh": [{"box", "cells", "shape"}, {"nodes"}, {"file"}],
     "time": [{"end", "steps"}, {"points"}],
-    "control": [{"space"}, {"actuators"}],
-    "boundary": [{"dirichlet"}, {"neumann", "robin"}],
+    "control": [{"space"}, {"actuators"}, {"points"}],
+    "controls": [{"space"}, {"actuators"}, {"points"}],
+    "boundary": [{"dirichlet"}, {"neumann", "robin", "reaction"}],
 }
 """Groups of keys that exclude each other. A setting of one group removes the others."""
 
@@ -71,6 +83,7 @@ def changed_entries(settings: Sequence[str]) -> set[str]:
 def tables_with_files(tables: Tables) -> Tables:
     """The tables that name a file, by keys such as "mesh" and "data.target"."""
     candidates = {"mesh": tables.get("mesh", {})}
+    candidates["objective.sensors"] = tables.get("objective", {}).get("sensors", {})
     for name, table in tables.get("data", {}).items():
         candidates[f"data.{name}"] = table
     return {key: table for key, table in candidates.items() if "file" in table}
@@ -127,6 +140,12 @@ def _checked(document: Mapping[str, Any]) -> Tables:
                 table[label] = _with_known_keys(inner, keys, prefix=f"{name}.{label}.", kind="key")
         elif name != "define":
             tables[name] = _with_known_keys(table, keys, prefix=f"{name}.", kind="key")
+    objective = tables.get("objective", {})
+    if "sensors" in objective:
+        if not isinstance(objective["sensors"], dict):
+            raise InputError("objective.sensors: expected a table, [objective.sensors] with the key file")
+        keys = SENSOR_KEYS.split()
+        objective["sensors"] = _with_known_keys(objective["sensors"], keys, prefix="objective.sensors.", kind="key")
     return tables
 
 
@@ -144,6 +163,7 @@ def _with_known_keys(table: Mapping[str, Any], keys: Sequence[str], *, prefix: s
 
 def _hint(unknown: str, keys: Sequence[str]) -> str:
     homes = [f"[{name}]" for name, words in KEYS.items() if unknown.strip().lower() in words.split()]
+    homes = [home for home in homes if home != "[controls]"]
     if homes:
         return f"it belongs in {' or '.join(homes)}"
     return suggestion(unknown, keys)

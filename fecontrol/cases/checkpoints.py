@@ -14,10 +14,11 @@ from fecontrol.cases.fingerprint import fingerprint
 from fecontrol.errors import InputError
 from fecontrol.parallel import on_first_rank
 from fecontrol.results import directory, saving, storage
+from fecontrol.results.snapshot import is_control_field
 from fecontrol.results.solution import Solution
 
-RESUMED_FIELDS = ("state", "flux", "adjoint", "adjoint_flux", "control")
-"""All that a solve needs to go on."""
+RESUMED_FIELDS = ("state", "flux", "adjoint", "adjoint_flux")
+"""All that a solve needs to go on, besides the controls."""
 REST_FACTOR = 4
 """After a checkpoint, the solve runs this many times as long as writing it took."""
 
@@ -63,7 +64,9 @@ class Checkpoints:
 
     def _write(self, solution: Solution) -> None:
         snapshot = solution._snapshot
-        fields = {name: snapshot.fields[name] for name in snapshot.fields if name in RESUMED_FIELDS}
+        fields = {
+            name: snapshot.fields[name] for name in snapshot.fields if name in RESUMED_FIELDS or is_control_field(name)
+        }
         summary = {key: getattr(snapshot, key) for key in storage.FIGURES}
         with directory.draft(self._output, "checkpoint", self._comm) as folder:
             manifest = storage.store(snapshot, fields, folder)

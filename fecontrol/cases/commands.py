@@ -1,4 +1,4 @@
-"""What the commands `solve`, `study` and `check` do with a case."""
+"""What the commands `solve`, `simulate`, `study` and `check` do with a case."""
 
 import sys
 import time
@@ -48,21 +48,35 @@ class Report(NamedTuple):
 
 def solve(tables: Tables, options: Namespace) -> Report:
     """Solve the case. A solve that does not converge still reports and saves its last iterate."""
+    return _run(tables, options, simulated=False)
+
+
+def simulate(tables: Tables, options: Namespace) -> Report:
+    """Solve the state equation alone, for each control's start."""
+    return _run(tables, options, simulated=True)
+
+
+def _run(tables: Tables, options: Namespace, *, simulated: bool) -> Report:
     started = time.perf_counter()
     if options.resume and options.output is None:
         raise InputError("--resume: needs the --output directory of the run to go on with")
-    case = _case(tables, options)
+    case = _case(tables, options, simulated=simulated)
     checkpoints = None
     start = None
     if options.output is not None:
         directory.prepare(options.output, WORLD)
         checkpoints = Checkpoints(options.output, tables, WORLD)
-        if options.resume:
+        if options.resume and simulated:
+            say("a simulation has no checkpoints; starting afresh")
+        elif options.resume:
             start = _resumed(checkpoints)
 
     status = Status.SUCCESS
     try:
-        solution = case.problem.solve(start=start, callback=checkpoints, **case.options)
+        if simulated:
+            solution = case.problem.simulate(petsc=case.options.get("petsc"))
+        else:
+            solution = case.problem.solve(start=start, callback=checkpoints, **case.options)
     except ConvergenceError as error:
         if error.solution is None:
             raise
@@ -70,7 +84,7 @@ def solve(tables: Tables, options: Namespace) -> Report:
         solution = error.solution
         status = Status.NOT_CONVERGED
 
-    summary = _summary(case, solution, start)
+    summary = _summary(case, solution, start, simulated)
     summary["seconds"]["total"] = time.perf_counter() - started
     if checkpoints is not None:
         checkpoints.finish(solution, summary)
@@ -131,9 +145,9 @@ def say(line: str) -> None:
         print(line, file=sys.stderr, flush=True)
 
 
-def _case(tables: Tables, options: Namespace) -> Case:
+def _case(tables: Tables, options: Namespace, *, simulated: bool = False) -> Case:
     """A file may keep entries for other runs, but a setting is meant to change this one."""
-    case = Case(tables, WORLD)
+    case = Case(tables, WORLD, simulated=simulated)
     changed = changed_entries(options.set)
     for key in case.unused():
         if key in changed:
@@ -151,10 +165,11 @@ def _resumed(checkpoints: Checkpoints) -> Solution | None:
     return start
 
 
-def _summary(case: Case, solution: Solution, start: Solution | None) -> dict[str, Any]:
+def _summary(case: Case, solution: Solution, start: Solution | None, simulated: bool) -> dict[str, Any]:
     summary = solution.summary()
-    if case.exact:
-        summary["errors"] = error_norms(solution, **case.exact)
+    exact = {name: value for name, value in case.exact.items() if not (simulated and name.startswith("adjoint"))}
+    if exact:
+        summary["errors"] = error_norms(solution, **exact)
     if start is not None:
         summary["resumed_after"] = start.iterations
     summary["seconds"]["solve"] += case.equation_seconds

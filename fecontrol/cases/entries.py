@@ -1,7 +1,7 @@
 """Read single entries of a case file as words, constants, data or places."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import dolfinx
@@ -9,6 +9,7 @@ import ufl
 
 from fecontrol.cases.formulas import Formulas, Value
 from fecontrol.data.conversion import Data
+from fecontrol.data.symbols import STATE, Symbol
 from fecontrol.errors import InputError
 from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.distribution import GroupedMesh
@@ -65,11 +66,18 @@ class DataReader:
         constants: Knows the definitions of the case.
         mesh: The mesh, whose coordinates are x, y and z.
         data: The functions that the `[data.NAME]` tables give, by name.
+        controls: The names of the controls.
         in_time: Whether formulas may depend on t.
     """
 
     def __init__(
-        self, constants: Constants, mesh: GroupedMesh, data: Mapping[str, dolfinx.fem.Function], *, in_time: bool
+        self,
+        constants: Constants,
+        mesh: GroupedMesh,
+        data: Mapping[str, dolfinx.fem.Function],
+        controls: Collection[str],
+        *,
+        in_time: bool,
     ) -> None:
         self._constants = constants
         self._mesh = mesh
@@ -77,6 +85,7 @@ class DataReader:
         if in_time:
             self._symbols["t"] = Time(mesh)
         self._symbols |= data
+        self._symbols |= {name: Symbol(mesh, name) for name in controls}
 
     def data(self, entry: Entry, key: str, **more_symbols: Expression) -> Data:
         """A scalar, a list for a vector or a matrix, or a dict with such data for each region."""
@@ -88,8 +97,12 @@ class DataReader:
             return entry
         return self._constants.evaluate(entry, key, self._symbols | more_symbols)
 
+    def data_of_state(self, entry: Entry, key: str) -> Data:
+        """Data that may hold the symbol of the state."""
+        return self.data(entry, key, state=Symbol(self._mesh, STATE))
+
     def function_of_state(self, entry: Entry, key: str) -> Callable[[Expression], Data]:
-        """Data that may also depend on `state`."""
+        """The same as a function of the state."""
 
         def function(state: Expression) -> Data:
             return self.data(entry, key, state=state)
@@ -108,8 +121,8 @@ class DataReader:
         return self.condition(entry, key)
 
     def condition(self, entry: Entry, key: str) -> Condition:
-        """A condition on the place, which may not depend on time."""
-        symbols = {name: symbol for name, symbol in self._symbols.items() if name != "t"}
+        """A condition on the place, which may depend neither on time nor on a control."""
+        symbols = {name: symbol for name, symbol in self._symbols.items() if not isinstance(symbol, Time | Symbol)}
         value = self._constants.evaluate(entry, key, symbols)
         if isinstance(value, float):  # It holds everywhere or nowhere.
             return lambda x: value != 0

@@ -51,11 +51,19 @@ def _method(table: Table) -> str:
 def _coefficients(table: Table, reader: DataReader) -> dict[str, Any]:
     coefficients: dict[str, Any] = {}
     for name, entry in table.items():
-        if name not in ("method", "degree", "reaction"):
-            coefficients[name] = reader.data(entry, f"equation.{name}")
-    if "reaction" in table:
-        coefficients["reaction"] = reader.function_of_state(table["reaction"], "equation.reaction")
+        if name not in ("method", "degree"):
+            coefficients[name] = _datum(name, entry, f"equation.{name}", reader)
     return coefficients
+
+
+def _datum(name: str, entry: Entry, key: str, reader: DataReader) -> Any:
+    if name == "stabilization":
+        return word(entry)
+    if name == "reaction":
+        return reader.function_of_state(entry, key)
+    if name in ("diffusion", "capacity"):
+        return reader.data_of_state(entry, key)
+    return reader.data(entry, key)
 
 
 def _hermite_arguments(coefficients: dict[str, Any], degree: Entry) -> dict[str, Any]:
@@ -70,7 +78,9 @@ def _hermite_arguments(coefficients: dict[str, Any], degree: Entry) -> dict[str,
 def _boundary_conditions(tables: Tables, mesh: GroupedMesh, reader: DataReader) -> dict[str, dict[str, Data]]:
     conditions = {}
     for name, table in tables.items():
-        data = {key: reader.data(entry, f"boundary.{name}.{key}") for key, entry in table.items() if key != "where"}
+        data = {
+            key: _datum(key, entry, f"boundary.{name}.{key}", reader) for key, entry in table.items() if key != "where"
+        }
         if "where" in table:
             _name_boundary(mesh, name, table["where"], reader)
         # A table with nothing but `where` only names its boundary, for `on`.

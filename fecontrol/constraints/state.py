@@ -1,4 +1,4 @@
-"""Bounds on the state, on its derivative and on its flux."""
+"""Bounds on the state, on its integral, on its derivative and on its flux."""
 
 from dataclasses import dataclass, fields
 from numbers import Real
@@ -7,7 +7,10 @@ import dolfinx
 import numpy as np
 import ufl
 
+from fecontrol.constraints.integrals import integral_terms
 from fecontrol.constraints.terms import Term
+from fecontrol.controls.control import crosses
+from fecontrol.controls.limits import per_step
 from fecontrol.data.averages import Averages
 from fecontrol.data.bounds import Bound, read_bound
 from fecontrol.data.conversion import Data
@@ -15,10 +18,12 @@ from fecontrol.data.fields import Field
 from fecontrol.equations.discrete import StateEquation
 from fecontrol.errors import InfeasibleError, InputError
 from fecontrol.fem import spaces
-from fecontrol.fem.symbolic import Expression
+from fecontrol.fem.places import Place, locate
+from fecontrol.fem.subspaces import Component, Path, is_scalar, part_of, read_component, subspace
+from fecontrol.fem.symbolic import Expression, depends
 from fecontrol.linalg.matrices import as_vec, select_rows
 from fecontrol.linalg.operators import SparseOperator
-from fecontrol.mesh.parts import interior
+from fecontrol.mesh.parts import Part, interior
 from fecontrol.parallel import Array, anywhere, largest, total
 
 LEAST_SHARE = 1e-12
@@ -27,6 +32,9 @@ VALUE_ROUNDING = 1e-12
 """The relative error of a bound's value."""
 PLACE_ROUNDING = 1e-7
 """The error of the place where a bound is evaluated, as a share of a cell. It is this large in map coordinates."""
+
+_PLACING = ("on", "component")
+_INTEGRAL_BOUNDS = ("state_integral_lower", "state_integral_upper")
 
 
 @dataclass(kw_only=True, eq=False, slots=True)
@@ -39,6 +47,10 @@ class Constraints:
         derivative_lower: For y' at the nodes of a `Hermite` equation.
         derivative_upper: Likewise.
         flux_norm: For the length of each cell's mean flux.
+        state_integral_lower: For the integral of y in each step. It may be a function of time.
+        state_integral_upper: Likewise.
+        on: The region or the facets on whose closure all of these hold; the whole domain by default.
+        component: The scalar part of an `Equation`'s state that is bounded.
 
     Example:
         >>> cap = fc.Constraints(state_upper=0.5)
@@ -52,10 +64,17 @@ class Constraints:
     derivative_lower: Data = None
     derivative_upper: Data = None
     flux_norm: Data = None
+    state_integral_lower: Data = None
+    state_integral_upper: Data = None
+    on: Place | None = None
+    component: Component = None
 
     def given(self) -> dict[str, Data]:
         """The bounds that are set and not infinite."""
-        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name not in _PLACING}
+        for name in _PLACING:
+            if getattr(self, name) is not None and all(value is None for value in values.values()):
+                raise InputError(f"constraints.{name}: has no bound to apply to")
         return {
             name: value
             for name, value in values.items()
@@ -66,43 +85,93 @@ class Constraints:
 def state_terms(constraints: Constraints, equation: StateEquation) -> list[Term]:
     """Raises InfeasibleError where the data alone show that the bounds cannot be met."""
     stationary = equation.stationary
-    mesh = equation.assembler.mesh
+    assembler = equation.assembler
+    mesh = assembler.mesh
+    given = constraints.given()
+    if not given:
+        return []
+    part = locate(mesh, constraints.on, "constraints.on")
     trial = ufl.TrialFunction(equation.space)
+    degree = max(stationary.degree, 1)
     bounds = {
-        name: read_bound(
-            value, equation.assembler.clock, f"constraints.{name}", max(stationary.degree, 1), (), _unbounded(name)
-        )
-        for name, value in constraints.given().items()
+        name: read_bound(value, assembler.clock, f"constraints.{name}", degree, (), _unbounded(name))
+        for name, value in given.items()
+        if name not in _INTEGRAL_BOUNDS
     }
+    path = _bounded_path(constraints, equation)
+
     terms = []
     if bounds.keys() & {"state_lower", "state_upper"}:
-        element = equation.space.ufl_element()
-        if not stationary.mixed and (element.is_mixed or element.reference_value_shape):
-            raise InputError("constraints: state bounds need a scalar state")
-        nodes = dolfinx.fem.functionspace(mesh, stationary.bounded_element())
-        terms += _two_sided("state", stationary.primary(trial), nodes, bounds, equation)
+        element = (
+            stationary.bounded_element()
+            if path == stationary.primary_path
+            else subspace(equation.space, path).ufl_element()
+        )
+        nodes = dolfinx.fem.functionspace(mesh, element)
+        terms += _two_sided("state", part_of(trial, path), nodes, part, bounds, equation)
+    if given.keys() & _INTEGRAL_BOUNDS:
+        terms += _on_integral(constraints, part_of(ufl.TestFunction(equation.space), path) * part.measure, equation)
     if bounds.keys() & {"derivative_lower", "derivative_upper"}:
         if not stationary.has_nodal_derivative:
             raise InputError("constraints: derivative bounds need the hermite method, whose y' has nodal values")
-        _require_room_for_rise(bounds, equation)
+        if part.whole and not part.on_boundary:
+            _require_room_for_rise(bounds, equation)
         nodes = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-        terms += _two_sided("derivative", -ufl.split(trial)[0][0], nodes, bounds, equation)
+        terms += _two_sided("derivative", -ufl.split(trial)[0][0], nodes, part, bounds, equation)
     if "flux_norm" in bounds:
-        if equation.form.flux is None:
-            raise InputError("constraints.flux_norm: this equation defines no flux")
-        terms.append(_flux_term(equation.form.flux(trial), bounds["flux_norm"], equation))
+        terms.append(_flux_term(_linear_flux(equation), part, bounds["flux_norm"], equation))
     return terms
+
+
+def _bounded_path(constraints: Constraints, equation: StateEquation) -> Path:
+    """The component of the equation's space whose values or whose integral are bounded."""
+    primary = equation.stationary.primary_path
+    path = primary + read_component(constraints.component, subspace(equation.space, primary), "constraints.component")
+    if any(name.startswith("state") for name in constraints.given()) and not is_scalar(subspace(equation.space, path)):
+        raise InputError("constraints: state bounds need a scalar state; name one with constraints.component")
+    return path
+
+
+def _on_integral(constraints: Constraints, integral: ufl.Form, equation: StateEquation) -> list[Term]:
+    assembler = equation.assembler
+    lower, upper = (
+        per_step(getattr(constraints, name), _unbounded(name), f"constraints.{name}", assembler)
+        for name in _INTEGRAL_BOUNDS
+    )
+    if crosses(lower, upper):
+        raise InfeasibleError(
+            "the problem is infeasible: constraints.state_integral_lower exceeds state_integral_upper"
+        )
+    sums = assembler.vectors(integral, {})
+    if not largest(assembler.comm, abs(sums[0]) * equation.free) > LEAST_SHARE * largest(assembler.comm, abs(sums[0])):
+        raise InputError("constraints.on: the boundary data fix the state there, so no control changes its integral")
+    return integral_terms("state_integral", "state", sums, np.minimum(lower, upper), upper, assembler)
+
+
+def _linear_flux(equation: StateEquation) -> Expression:
+    """The flux of the trial function."""
+    if equation.form.flux is None:
+        raise InputError("constraints.flux_norm: this equation defines no flux")
+    trial = ufl.TrialFunction(equation.space)
+    flux = ufl.algorithms.expand_derivatives(ufl.derivative(equation.form.flux, equation.function, trial))
+    if depends(flux, equation.function, *(piece.function for piece in equation.control.pieces)):
+        raise InputError(
+            "constraints.flux_norm: needs a flux that is linear in the unknowns, but equation.diffusion depends on "
+            "the state or on a control; use the mixed method, whose flux is an unknown"
+        )
+    return flux
 
 
 def _two_sided(
     quantity: str,
     linear: Expression,
     space: dolfinx.fem.FunctionSpace,
+    part: Part,
     bounds: dict[str, Bound],
     equation: StateEquation,
 ) -> list[Term]:
     assembler = equation.assembler
-    averages = Averages(assembler, space, interior(assembler.mesh))
+    averages = Averages(assembler, space, part)
     matrix = averages.matrix(linear)
     measure = np.outer(assembler.scheme.weights, averages.weights)
     magnitude = SparseOperator(matrix.copy())
@@ -116,7 +185,7 @@ def _two_sided(
     for name, sign in (f"{quantity}_lower", -1.0), (f"{quantity}_upper", 1.0):
         if name not in bounds:
             continue
-        limit = sign * averages.of_bound(bounds[name])
+        limit = np.where(averages.present, sign * averages.of_bound(bounds[name]), np.inf)
         excess = _excess(np.where(movable, -np.inf, sign * fixed_values), limit, space)
         if excess:
             raise InfeasibleError(
@@ -161,7 +230,7 @@ def _local_spread(trajectory: Array, space: dolfinx.fem.FunctionSpace) -> Array:
     return result
 
 
-def _flux_term(flux: Expression, bound: Bound, equation: StateEquation) -> Term:
+def _flux_term(flux: Expression, part: Part, bound: Bound, equation: StateEquation) -> Term:
     """(bound, mean flux) lies in the second-order cone. The multiplier is the vector that pushes the flux back."""
     assembler = equation.assembler
     mesh = equation.assembler.mesh
@@ -169,9 +238,9 @@ def _flux_term(flux: Expression, bound: Bound, equation: StateEquation) -> Term:
     scalar_space = dolfinx.fem.functionspace(mesh, ("DG", 0))
     vector_space = dolfinx.fem.functionspace(mesh, ("DG", 0, (width - 1,)))
     cone_space = dolfinx.fem.functionspace(mesh, ("DG", 0, (width,)))
-    scalars = Averages(assembler, scalar_space, interior(mesh))
-    cones = Averages(assembler, cone_space, interior(mesh))
-    radius = scalars.of_bound(bound)
+    scalars = Averages(assembler, scalar_space, part)
+    cones = Averages(assembler, cone_space, part)
+    radius = np.where(scalars.present, scalars.of_bound(bound), np.inf)
     if largest(assembler.comm, -radius) > 0:
         raise InfeasibleError("the problem is infeasible: constraints.flux_norm is negative")
     bounded = np.isfinite(radius)

@@ -55,7 +55,7 @@ class TotalVariation:
         nodes = dolfinx.mesh.entities_to_geometry(mesh, dimension - 1, facets[: len(self.inner)][self.inner])
         return mesh.geometry.x[nodes]
 
-    def term(self) -> Term:
+    def term(self, name: str) -> Term:
         lengths = self.assembler.scheme.weights
         measure = np.outer(lengths, self._areas()).ravel()
 
@@ -65,7 +65,7 @@ class TotalVariation:
             return Field(self.assembler, self.function, {self.function: coefficients}, interior(self.assembler.mesh), 1)
 
         cost = self.control.tv * measure
-        return Term("tv", "control", self.jumps, measure, cost=cost, kind=Kind.VARIATION, field=multiplier)
+        return Term(name, "control", self.jumps, measure, cost=cost, kind=Kind.VARIATION, field=multiplier)
 
     def _areas(self) -> Array:
         """Of the straight facets through the vertices."""

@@ -1,19 +1,16 @@
 """What the optimisers know of a control: a space, a cost with its projection, and the pieces that forms read.
 
-P(g) minimises  |u|^2 / 2 - <g, u> + (l1 / l2) |u|_L1  over the admissible set, so the optimal control
+P(g) minimises  cost(u) / l2 - <g, u>  over the admissible set, so the optimal control
 is P(-gradient / l2). P is the gradient of a convex function; its derivative is symmetric and semidefinite.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from fecontrol.data.conversion import Data
-from fecontrol.data.fields import Field
-from fecontrol.errors import InputError
 from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler
 from fecontrol.time.trajectory import Trajectory
@@ -41,12 +38,11 @@ class DiscreteControl(ABC):
     """One control, or a product of several.
 
     Attributes:
-        l2: The factor of the quadratic cost.
+        l2: The factor of the squared norm in the cost. Without it there is no projection.
         size: The number of coefficients in a row, on this rank.
-        unknowns: The number of unknowns in a row, over all ranks.
+        unknowns: The number of unknowns in all rows, over all ranks.
         kinked: Whether the projection has pointwise kinks.
         affine: Whether it has neither those nor bounds on the integral.
-        offset_square: The squared norm of a part of the control that the data fix.
     """
 
     assembler: Assembler
@@ -55,7 +51,6 @@ class DiscreteControl(ABC):
     unknowns: int
     kinked: bool
     affine: bool
-    offset_square: float
 
     @property
     @abstractmethod
@@ -66,6 +61,14 @@ class DiscreteControl(ABC):
     def factors(self) -> list["DiscreteControl"]:
         """The single controls that this one consists of, in the order of `variable.columns`."""
         return [self]
+
+    def split(self, point: Projected) -> list[Projected]:
+        """Its share for each of the `factors`. That of a steady one has a single row."""
+        return [point]
+
+    def joined(self, trajectories: Sequence[Array]) -> Array:
+        """The trajectory that has these for the `factors`."""
+        return trajectories[0]
 
     @abstractmethod
     def project(self, preimage: Array) -> Projected: ...
@@ -80,7 +83,19 @@ class DiscreteControl(ABC):
 
     @abstractmethod
     def cost(self, point: Projected) -> float:
-        """The L2 and L1 costs."""
+        """All costs but the total variation."""
+
+    @abstractmethod
+    def smooth_cost(self, values: Array) -> float:
+        """The quadratic ones among them, for `values` as `gram` takes them."""
+
+    @abstractmethod
+    def cost_gradient(self, values: Array) -> Array:
+        """The derivative of that."""
+
+    @abstractmethod
+    def cost_curvature(self, change: Array) -> Array:
+        """Its Hessian's action."""
 
     @abstractmethod
     def gram(self, values: Array) -> Array:
@@ -100,7 +115,7 @@ class DiscreteControl(ABC):
 
     @abstractmethod
     def anchor(self, point: Projected) -> Array:
-        """The moments c of the term  |u|^2 / 2 - <c, u>  that holds a control near the `point`."""
+        """The moments c for which  -<c, u>  moves the centre of the squared norm from the reference to the `point`."""
 
     @abstractmethod
     def distance(self, first: Projected, second: Projected) -> float:
@@ -126,14 +141,6 @@ class DiscreteControl(ABC):
 
     def zeros(self) -> Trajectory:
         return self.assembler.steady(np.zeros(self.size))
-
-    def coefficients_of(self, data: Data, key: str) -> Array:
-        """The trajectory that stands for a user's `data`, which go by the name `key`."""
-        raise InputError(f"{key}: data can stand for a single control only")
-
-    def carried_over(self, field: Field, amplitudes: Array | None, times: Array) -> Array | None:
-        """The coefficients at `times` of an earlier control with this `field` and `amplitudes`, if it has any here."""
-        return None
 
 
 class CoefficientControl(DiscreteControl):
@@ -162,12 +169,16 @@ class CoefficientControl(DiscreteControl):
         """A point at `coefficients` whose active set is that part of their kinks which `preimage` presses on."""
 
     @abstractmethod
-    def riesz(self, moments: Array) -> Array:
-        """The inverse of `gram`."""
-
-    @abstractmethod
     def gram_matrix(self) -> PETSc.Mat:
         """`gram` on flattened trajectories, with each row multiplied by its weight in time."""
+
+    @abstractmethod
+    def further_cost_matrix(self) -> PETSc.Mat | None:
+        """The same for what `cost_curvature` has beyond l2 times `gram`, or None if that is nothing."""
+
+    @abstractmethod
+    def free(self, point: Projected) -> Array:
+        """Which coefficients are at no kink."""
 
 
 def with_coefficients(control: DiscreteControl) -> CoefficientControl:

@@ -4,10 +4,8 @@ from collections.abc import Callable
 
 import dolfinx
 import numpy as np
-import ufl
 
-from fecontrol.controls.base import Projected
-from fecontrol.controls.nodal import NodalControl
+from fecontrol.controls.consistent import ConsistentControl
 from fecontrol.controls.projection import Definition
 from fecontrol.errors import ConvergenceError
 from fecontrol.linalg.operators import BATCH
@@ -25,15 +23,13 @@ THRESHOLD_SHARE = 0.1
 """A control that an L1 cost makes zero has no size of its own, and takes this share of the cost's threshold."""
 
 
-class LinearControl(NodalControl):
+class LinearControl(ConsistentControl):
     """A linear control under the consistent mass matrix. Bounds hold at the nodes, and |u| is integrated by nodes.
 
     The projection is then a small quadratic programme. The lumped mass matrix preconditions it
     with a condition number that depends on the cell's shape alone, so a fixed accelerated iteration
     solves it to rounding, for a batch of steps at once and without inner products.
     """
-
-    separate = False
 
     def __init__(
         self,
@@ -43,16 +39,15 @@ class LinearControl(NodalControl):
         space: dolfinx.fem.FunctionSpace,
     ) -> None:
         super().__init__(definition, part, assembler, space)
-        self.mass = assembler.operator(ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * part.measure, {})
         # This is the condition number of one cell's mass matrix under its lumped one.
         condition = part.dimension + 2 if assembler.mesh.ufl_cell().is_simplex else 3**part.dimension
         self._root = np.sqrt(condition)
         self._latest: Array = self.zeros()
 
     def pointwise(self, preimage: Array, shift: Array) -> Array:
-        moments = preimage + shift[:, None] * self.weights
+        moments = self._moments(preimage) + shift[:, None] * self.weights
         if not self.kinked:
-            return self.riesz(moments)
+            return self._free_solve(moments, self.present)
         momentum = (self._root - 1) / (self._root + 1)
 
         def advance(steps: slice, current: Array, previous: Array) -> Array:
@@ -64,15 +59,6 @@ class LinearControl(NodalControl):
         rounding = np.finfo(float).eps * largest(self.assembler.comm, abs(self._latest))
         self._latest = self._fixed_point(advance, self._latest, THRESHOLD_SHARE * self.threshold + rounding)
         return self._latest
-
-    def _weights(self) -> Array:
-        ones = dolfinx.fem.Constant(self.assembler.mesh, np.ones(self.space.value_shape))
-        integrals = self.assembler.vector(ufl.inner(ones, ufl.TestFunction(self.space)) * self.part.measure, {})
-        return integrals * self.averages.present
-
-    def _argument(self, point: Projected) -> Array:
-        residual = point.preimage - self.gram(point.coefficients)
-        return point.coefficients + residual * self.inverse + point.shift[:, None]
 
     def _free_solve(self, moments: Array, free: Array) -> Array:
         scale = np.broadcast_to((2 * self._root / (self._root + 1)) ** 2 * self.inverse * free, moments.shape)

@@ -1,8 +1,8 @@
 """Controls with coefficients of their own: cellwise constant ones, and the base of all others."""
 
 from collections.abc import Callable
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import dolfinx
 import numpy as np
@@ -10,17 +10,21 @@ from petsc4py import PETSc
 
 from fecontrol.controls.base import CoefficientControl, DiscreteControl, Projected
 from fecontrol.controls.control import CROSSING
-from fecontrol.controls.limits import UNBOUNDED, pointwise_bounds, require_ordered
-from fecontrol.controls.projection import Definition, Norms, SingleControl
+from fecontrol.controls.costs import Distance, QuadraticCosts, Rates
+from fecontrol.controls.limits import UNBOUNDED, require_ordered
+from fecontrol.controls.projection import Definition, Earlier, SingleControl
 from fecontrol.data.averages import Averages
+from fecontrol.data.bounds import read_bound
 from fecontrol.data.conversion import Data, read_data
 from fecontrol.data.fields import Field
 from fecontrol.data.transfer import carried, nearest_values
+from fecontrol.errors import InputError
 from fecontrol.fem import spaces
 from fecontrol.fem.symbolic import Expression
 from fecontrol.linalg.blocks import Blocks
+from fecontrol.linalg.chains import Chains
 from fecontrol.linalg.matrices import diagonal_matrix
-from fecontrol.linalg.operators import Operator
+from fecontrol.linalg.operators import Operator, SparseOperator
 from fecontrol.mesh.parts import Part
 from fecontrol.parallel import Array, largest, smallest, summed, total
 from fecontrol.time.assembly import Assembler, Values
@@ -33,13 +37,18 @@ OFFSET_DEGREE = 4
 
 
 class NodalControl(SingleControl, CoefficientControl):
-    """A control whose mass matrix is diagonal, so that the projection clips each coefficient.
+    """A control whose mass matrix is diagonal, so that the projection treats each coefficient by itself.
 
     Coefficients outside the control's part have no weight, and both their bounds are zero.
+
+    Attributes:
+        weights: The positive share of the part that each coefficient stands for, by which |u| is integrated.
+        volumes: The integrals of the basis functions. They differ from the weights for a quadratic control.
+        mass: The mass matrix, unless it is the diagonal of the weights.
+        rate: The trajectory of the bound on the rate at which the control arrives at each row, or None.
     """
 
     function: dolfinx.fem.Function
-    mass: Operator | None = None
     separate = True
 
     def __init__(
@@ -53,16 +62,29 @@ class NodalControl(SingleControl, CoefficientControl):
         self.space = space
         self.function = dolfinx.fem.Function(space, name="control")
         self.size = spaces.owned_size(space)
+        self._data_degree = 2 if self.settings.space == "quadratic" else 1
         self.weights = self._weights()
+        self.volumes = self._volumes()
+        self.mass = self._mass_matrix()
+        # The costs keep this function, and would make a cycle of references with a method.
+        self._gram = partial(np.multiply, self.weights) if self.mass is None else self.mass.apply
         self.present = self.weights > 0
         self.inverse = np.divide(1, self.weights, out=np.zeros(self.size), where=self.present)
         self.extent = total(assembler.comm, self.weights)
-        self.unknowns = int(total(assembler.comm, self.present))
-        lower, self.upper = self._bounds()
+        # A variational control counts none, however it is solved for.
+        counted = not space.ufl_element().has_custom_quadrature
+        self.unknowns = counted * assembler.scheme.rows * int(total(assembler.comm, self.present))
+
+        lower, self.upper = (self._bound(name, unbounded) for name, unbounded in UNBOUNDED.items())
         self.lower = self._ordered(lower, self.upper)
         lowest = summed(assembler.comm, self.lower @ self.weights)
         highest = summed(assembler.comm, self.upper @ self.weights)
         definition.integrals.require_reachable(lowest, highest)
+
+        self.rates = Rates(assembler.scheme)
+        self.rate = None if self.settings.rate is None else self._checked_rate()
+        self.separate = self.separate and not self.settings.couples_steps
+        self.quadratic_costs = QuadraticCosts(self.settings, self._norm(), self._seminorm(), self.rates)
 
     @property
     def expression(self) -> Expression:
@@ -70,9 +92,10 @@ class NodalControl(SingleControl, CoefficientControl):
         return self.function
 
     def coefficients_of(self, data: Data, key: str) -> Array:
-        return self.averages.of(read_data(data, self.assembler.clock, key, 1, self.settings.shape))
+        return self.averages.of(read_data(data, self.assembler.clock, key, self._data_degree, self.settings.shape))
 
-    def carried_over(self, field: Field, amplitudes: Array | None, times: Array) -> Array | None:
+    def carried_over(self, earlier: Earlier, times: Array) -> Array | None:
+        field = earlier.field
         if not self.resembles(field):
             return None
         if self.part.on_boundary:
@@ -82,25 +105,24 @@ class NodalControl(SingleControl, CoefficientControl):
 
     def gram(self, coefficients: Array) -> Array:
         """The mass matrix times `coefficients`."""
-        return coefficients * self.weights if self.mass is None else self.mass.apply(coefficients)
+        return self._gram(coefficients)
 
     def gram_matrix(self) -> PETSc.Mat:
         weights = self.assembler.scheme.weights
-        mass = self.mass
-        if mass is None:
+        if self.mass is None:
             return diagonal_matrix(np.outer(weights, self.weights).ravel(), self.assembler.comm)
-        return Blocks(lambda row: mass, constant=True).matrix(weights)
+        return Blocks.repeating(self.mass).matrix(weights)
 
     def riesz(self, moments: Array) -> Array:
         """The inverse of `gram`."""
-        return self._free_solve(moments, self.present)
+        return self.with_cost(np.inf)._free_solve(moments, self.present)
 
     def steepest(self, moments: Array) -> Array:
         return moments * self.inverse
 
     def nearest(self, coefficients: Array) -> Projected:
-        # Beside an infinite cost, that in L1 shrinks nothing.
-        admissible = self.with_cost(np.inf).project(self.gram(coefficients))
+        # Beside an infinite cost, the others count for nothing.
+        admissible = self.with_cost(np.inf).project(self._anchor(coefficients))
         return self.at(admissible.coefficients)
 
     def with_cost(self, l2: float) -> Self:
@@ -109,11 +131,36 @@ class NodalControl(SingleControl, CoefficientControl):
         return control
 
     def anchor(self, point: Projected) -> Array:
-        return self.gram(point.coefficients)
+        return self._anchor(point.coefficients)
+
+    def square(self, point: Projected) -> float:
+        return self.assembler.inner(point.coefficients, self.gram(point.coefficients))
 
     def distance(self, first: Projected, second: Projected) -> float:
         difference = second.coefficients - first.coefficients
         return abs(self.assembler.inner(difference, self.gram(difference))) ** 0.5
+
+    def costs(self, point: Projected) -> dict[str, float]:
+        costs = self.quadratic_costs.values(point.coefficients, self.l2)
+        if self.l1:
+            costs["l1"] = self.l1 * self.assembler.inner(abs(point.coefficients), self.assembler.steady(self.weights))
+        return costs
+
+    def smooth_cost(self, values: Array) -> float:
+        return sum(self.quadratic_costs.values(values, self.l2).values())
+
+    def cost_gradient(self, values: Array) -> Array:
+        return self.l2 * self._anchor(values) + self.quadratic_costs.further_gradient(values)
+
+    def cost_curvature(self, change: Array) -> Array:
+        return self.l2 * self.gram(change) + self.quadratic_costs.further_curvature(change)
+
+    def further_cost_matrix(self) -> PETSc.Mat | None:
+        mass = self.mass or SparseOperator(diagonal_matrix(self.weights, self.assembler.comm))
+        return self.quadratic_costs.further_matrix(mass)
+
+    def preimage_change(self, change: Array) -> Array:
+        return self.gram(change) + self._over_cost(self.quadratic_costs.further_curvature(change))
 
     @property
     def support(self) -> Array:
@@ -121,12 +168,15 @@ class NodalControl(SingleControl, CoefficientControl):
 
     def at(self, coefficients: Array) -> Projected:
         """Admissible `coefficients` as a point, with a preimage that projects to them."""
-        preimage = self.gram(coefficients) + self.threshold * np.sign(coefficients) * self.weights
+        preimage = self._smooth_preimage(coefficients) + self.threshold * np.sign(coefficients) * self.weights
         return Projected(preimage, np.zeros(len(coefficients)), coefficients)
 
     def held(self, coefficients: Array, preimage: Array) -> Projected:
         """A point at `coefficients` whose active set is that part of their kinks which `preimage` presses on."""
-        shift = self.project(preimage).shift[:, None] * self.weights
+        if self.rate is not None:
+            # The active set of a chain is read off its values.
+            return self.at(coefficients)
+        shift = self.project(preimage).shift[:, None] * self.volumes if self.integral_bounded else 0.0
         base = self.at(coefficients).preimage
         near = NEAR_KINK * largest(self.assembler.comm, abs(coefficients))
         slack = self.threshold * self.weights * (abs(coefficients) <= near)
@@ -135,34 +185,35 @@ class NodalControl(SingleControl, CoefficientControl):
         return self.project(base - shift + np.clip(preimage + shift - base, below, above))
 
     def pointwise(self, preimage: Array, shift: Array) -> Array:
-        return self._clip(preimage * self.inverse + shift[:, None])
+        targets = self._moments(preimage) * self.inverse + shift[:, None]
+        return self._chains.minimizer(targets) if self.settings.couples_steps else self._clip(targets)
 
     def totals(self, preimage: Array, shift: Array) -> Array:
         point = Projected(preimage, shift, self.pointwise(preimage, shift))
-        rows = point.coefficients, self.shift_derivative(point), abs(point.coefficients)
-        return summed(self.assembler.comm, [row @ self.weights for row in rows])
+        integral = point.coefficients @ self.volumes
+        slope = self.shift_derivative(point) @ self.volumes
+        return summed(self.assembler.comm, [integral, slope, abs(point.coefficients) @ self.weights])
 
     def pointwise_derivative(self, point: Projected) -> Callable[[Array], Array]:
+        if self.settings.couples_steps and self.mass is None:
+            by_targets = self._chains.derivative(point.coefficients)
+            return lambda direction: by_targets(direction * self.inverse)
         free = self.free(point)
         return lambda direction: self._free_solve(direction, free)
 
     def shift_derivative(self, point: Projected) -> Array:
-        return self._free_solve(self.assembler.steady(self.weights), self.free(point))
+        return self.pointwise_derivative(point)(self.assembler.steady(self.volumes))
 
     def free(self, point: Projected) -> Array:
         """Which coefficients are at no kink. One that only just touches a bound counts as free."""
         if not self.kinked:
             return self.assembler.steady(self.present)
+        if self.settings.couples_steps and self.mass is None:
+            return ~self._chains.held(point.coefficients)
         argument = self._argument(point)
         shrunk = _shrink(argument, self.threshold)
         within = (self.lower <= shrunk) & (shrunk <= self.upper)
         return within & (self.lower < self.upper) & (abs(argument) >= self.threshold)
-
-    def norms(self, point: Projected) -> Norms:
-        values = point.coefficients
-        square = self.assembler.inner(values, self.gram(values))
-        absolute = self.assembler.inner(abs(values), self.assembler.steady(self.weights))
-        return Norms(square, absolute)
 
     def inactive(self, point: Projected) -> tuple[Expression, Values]:
         return self.function, {self.function: self.free(point).astype(float)}
@@ -185,24 +236,66 @@ class NodalControl(SingleControl, CoefficientControl):
         return smallest(self.assembler.comm, values), largest(self.assembler.comm, values)
 
     def integrals(self, point: Projected) -> Array:
-        return summed(self.assembler.comm, point.coefficients @ self.weights)
+        return summed(self.assembler.comm, point.coefficients @ self.volumes)
 
     @cached_property
     def averages(self) -> Averages:
         return Averages(self.assembler, self.space, self.part)
 
+    def _mass_matrix(self) -> Operator | None:
+        """None if it is the diagonal of the weights."""
+        return None
+
+    def _norm(self) -> Distance:
+        """That of L2, from the reference."""
+        assembler = self.assembler
+        if self.reference is None:
+            square = 0.0 if self.offset is None else assembler.scalars(self.offset**2 * self.part.measure, {})[0]
+            return Distance(self._gram, assembler, rest=float(square) / 2)
+        misfit = self.function - self.reference
+        if self.offset is not None:
+            misfit += self.offset
+        return Distance.of(misfit, self.function, self.averages.of(self.reference), self._gram, self.part, assembler)
+
+    def _seminorm(self) -> tuple[Distance, Operator] | None:
+        """That of H1 with its matrix, if it has a cost."""
+        return None
+
     def _weights(self) -> Array:
         return self.averages.weights
 
-    def _bounds(self) -> list[Array]:
-        """The trajectories of the lower and the upper bound."""
-        steady = self.assembler.steady
-        given = pointwise_bounds(self.settings, self.assembler, 1)
-        result: list[Array] = []
-        for name, unbounded in UNBOUNDED.items():
-            bound = self.averages.of_bound(given[name]) if name in given else steady(np.full(1, unbounded))
-            result.append(bound.map(lambda rows: np.where(self.present, rows, 0.0)))
-        return result
+    def _volumes(self) -> Array:
+        return self.weights
+
+    def _bound(self, name: str, unbounded: float) -> Array:
+        """The trajectory of the bound of this `name`."""
+        given = getattr(self.settings, name)
+        bound = self.assembler.steady(np.full(1, unbounded))
+        if given is not None:
+            clock = self.assembler.clock
+            read = read_bound(given, clock, f"control.{name}", self._data_degree, self.settings.shape, unbounded)
+            bound = self.averages.of_bound(read)
+        return bound.map(lambda rows: np.where(self.present, rows, 0.0))
+
+    def _checked_rate(self) -> Array:
+        comm = self.assembler.comm
+        self.rate = self._bound("rate", np.inf)
+        if not smallest(comm, self.rate[:, self.present]) > 0:
+            raise InputError("control.rate: must be positive; a control that never changes is steady")
+        shortfall = largest(comm, self._chains.shortfall())
+        if shortfall:
+            raise InputError(
+                f"control.rate: falls short by {shortfall:.3g} of following control.lower and control.upper, "
+                "so no control is admissible"
+            )
+        return self.rate
+
+    @property
+    def _chains(self) -> Chains:
+        spans = self.rates.spans
+        reach = np.full((len(spans), self.size), np.inf) if self.rate is None else self.rate[1:] * spans[:, None]
+        springs = self._over_cost(self.settings.rate_l2 / spans)
+        return Chains(self.assembler.scheme.weights, springs, self.lower, self.upper, reach, self.threshold)
 
     def _ordered(self, lower: Array, upper: Array) -> Array:
         """The lower bound, made equal to the upper one where they differ by rounding, which leaves no interior."""
@@ -213,9 +306,26 @@ class NodalControl(SingleControl, CoefficientControl):
 
         return Trajectory.of(lower).map(closed, Trajectory.of(upper))
 
+    def _over_cost(self, values: Any) -> Any:
+        """A further cost in the projection. Without l2 there is no projection, and a preimage need not hold it."""
+        return values / (self.l2 or np.inf)
+
+    def _anchor(self, coefficients: Array) -> Array:
+        return self.quadratic_costs.norm.gradient(coefficients)
+
+    def _smooth_preimage(self, coefficients: Array) -> Array:
+        """The gradient of the quadratic costs, over l2."""
+        return self._anchor(coefficients) + self._over_cost(self.quadratic_costs.further_gradient(coefficients))
+
+    def _moments(self, preimage: Array) -> Array:
+        """A `preimage` with the pull of the reference, so that the projection sees costs that are centred on zero."""
+        if self.settings.reference is None:
+            return preimage
+        return preimage - self._smooth_preimage(self.zeros())
+
     def _argument(self, point: Projected) -> Array:
         """What the coefficients are the clipped values of."""
-        return point.preimage * self.inverse + point.shift[:, None]
+        return self._moments(point.preimage) * self.inverse + point.shift[:, None]
 
     def _clip(self, values: Array, steps: slice = slice(None)) -> Array:
         return np.clip(_shrink(values, self.threshold), self.lower[steps], self.upper[steps])

@@ -5,6 +5,7 @@ from typing import Any
 
 import ufl
 
+from fecontrol.data.symbols import is_open
 from fecontrol.fem.measures import support
 from fecontrol.fem.symbolic import Expression, depends
 from fecontrol.mesh.parts import Part
@@ -19,7 +20,7 @@ class Port:
 
     @classmethod
     def find(cls, residual: ufl.Form, control: Any, state: Any, on: Part) -> "Port | None":
-        """The port of a residual that is affine in the `control`'s values, and None for any other."""
+        """The port of a residual that is affine in the `control`'s values with a known factor, or else None."""
         terms: list[tuple[Expression, Part]] = []
         for integral in residual.integrals():
             if not depends(integral, control):
@@ -31,7 +32,7 @@ class Port:
                 return None
             if not part.empty:
                 terms.append((ufl.algorithms.expand_derivatives(-ufl.diff(integrand, control)), part))
-        if not terms or any(depends(trace, control, state) for trace, _ in terms):
+        if not terms or any(depends(trace, state) or is_open(trace) for trace, _ in terms):
             return None
         if all((on - part).empty for _, part in terms):
             return cls(sum(trace for trace, _ in terms), on)

@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self, TypeGuard
 
 from mpi4py import MPI
 
@@ -18,6 +18,7 @@ import numpy as np
 from fecontrol.controls.base import DiscreteControl, Projected
 from fecontrol.controls.control import Control
 from fecontrol.controls.limits import IntegralBounds
+from fecontrol.data.conversion import Data
 from fecontrol.data.fields import Field
 from fecontrol.errors import ConvergenceError
 from fecontrol.fem.symbolic import Expression
@@ -59,21 +60,31 @@ class Definition:
     Attributes:
         settings: The checked options.
         integrals: The bounds on the integral in each row.
-        weight: The factor with which the equation receives the control.
+        weight: The factor with which the equation receives the control as a source, or None if it is no such source.
         offset: A part of the control that the data fix. It is orthogonal to the rest.
+        reference: What the costs measure a field from.
     """
 
     settings: Control
     integrals: IntegralBounds
-    weight: Expression
+    weight: Expression | None
     offset: Expression | None = None
+    reference: Expression | None = None
 
 
-class Norms(NamedTuple):
-    """The integrals of u^2 and of |u| over space and time. One pass over the mesh gives both."""
+@dataclass(frozen=True)
+class Earlier:
+    """The control of another solution.
 
-    square: float
-    absolute: float
+    Attributes:
+        field: None if it has amplitudes alone.
+        amplitudes: A row for each of its steps, or a single one. None if it has none.
+        times: The ends of those steps.
+    """
+
+    field: Field | None
+    amplitudes: Array | None
+    times: Array | None
 
 
 class SingleControl(DiscreteControl):
@@ -90,6 +101,7 @@ class SingleControl(DiscreteControl):
         self.settings = settings
         self.weight = definition.weight
         self.offset = definition.offset
+        self.reference = definition.reference
         self.part = part
         self.assembler = assembler
         self.l2 = settings.l2
@@ -119,7 +131,16 @@ class SingleControl(DiscreteControl):
         """The derivative of the coefficients with respect to the shift."""
 
     @abstractmethod
-    def norms(self, point: Projected) -> Norms: ...
+    def costs(self, point: Projected) -> dict[str, float]:
+        """The shares of `cost` by the names of their factors."""
+
+    @abstractmethod
+    def coefficients_of(self, data: Data, key: str) -> Array:
+        """The trajectory that stands for a user's `data`, which go by the name `key`."""
+
+    @abstractmethod
+    def carried_over(self, earlier: Earlier, times: Array) -> Array | None:
+        """The coefficients of an `earlier` control at these `times`, if it has a counterpart here."""
 
     @abstractmethod
     def inactive(self, point: Projected) -> tuple[Expression, Values]:
@@ -132,9 +153,6 @@ class SingleControl(DiscreteControl):
     def variable(self) -> Variable:
         return Variable([Piece(self.function, self.size)])
 
-    def square(self, point: Projected) -> float:
-        return self.norms(point).square
-
     def with_cost(self, l2: float) -> Self:
         control = copy.copy(self)
         control.l2 = l2
@@ -146,13 +164,11 @@ class SingleControl(DiscreteControl):
         levels = self.threshold + abs(point.shift)
         return float(np.sqrt(self.extent * (self.assembler.scheme.weights @ levels**2)))
 
-    def resembles(self, field: Field) -> bool:
+    def resembles(self, field: Field | None) -> TypeGuard[Field]:
         """Whether another control's `field` has values of the same kind, in a place of the same dimension."""
+        if field is None:
+            return False
         return field.part.dimension == self.part.dimension and field.expression.ufl_shape == self.settings.shape
-
-    def amplitudes(self, point: Projected) -> Array | None:
-        """Those of its actuators, if it has any: a row for each step, on every rank."""
-        return None
 
     def named_data(self) -> dict[str, tuple[Expression, Part]]:
         """The data that the control brings into the forms, to say which one is not finite."""
@@ -170,10 +186,6 @@ class SingleControl(DiscreteControl):
     def integrals(self, point: Projected) -> Array:
         return self.totals(point.preimage, point.shift)[0]
 
-    @cached_property
-    def offset_square(self) -> float:  # type: ignore[override]
-        return 0.0 if self.offset is None else float(self.assembler.scalars(self.offset**2 * self.part.measure, {})[0])
-
     def project(self, preimage: Array) -> Projected:
         shift = self._shift(preimage) if self.integral_bounded else np.zeros(len(preimage))
         return Projected(preimage, shift, self.pointwise(preimage, shift))
@@ -188,8 +200,7 @@ class SingleControl(DiscreteControl):
         return Derivative(self.pointwise_derivative(point), response, self.assembler.comm)
 
     def cost(self, point: Projected) -> float:
-        norms = self.norms(point)
-        return self.l2 / 2 * (norms.square + self.offset_square) + self.l1 * norms.absolute
+        return float(sum(self.costs(point).values()))
 
     def _shift(self, preimage: Array) -> Array:
         """Solve the monotone equation for the shift in all steps at once, by Newton's method in a bracket."""

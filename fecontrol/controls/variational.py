@@ -1,13 +1,13 @@
 """The variational control: the projection of the adjoint, evaluated wherever a form needs it and never stored.
 
-The equation takes the control as the load  integral of u . trace(v),  so  u = clip(trace(g) + shift)
+The equation takes the control as the load  integral of u . trace(v),  so  u = clip(reference + trace(g) + shift)
 with g = -z / l2 in the state's space. Its coefficients are that load vector.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import dolfinx
@@ -15,16 +15,17 @@ import numpy as np
 import ufl
 
 from fecontrol.controls.base import Projected
+from fecontrol.controls.costs import Distance
 from fecontrol.controls.limits import UNBOUNDED, IntegralBounds, require_ordered
 from fecontrol.controls.port import Port
-from fecontrol.controls.projection import Definition, Norms, SingleControl
+from fecontrol.controls.projection import Definition, Earlier, SingleControl
 from fecontrol.data.bounds import Bound, where_finite
 from fecontrol.data.conversion import Data, read_data
 from fecontrol.data.fields import KINK_DEGREE, Field
 from fecontrol.data.transfer import carried, nearest_values
 from fecontrol.fem import forms, spaces
 from fecontrol.fem.quadrature import CEILING
-from fecontrol.fem.symbolic import Expression, is_number
+from fecontrol.fem.symbolic import Expression, is_number, terminals
 from fecontrol.linalg import krylov
 from fecontrol.linalg.blocks import Blocks
 from fecontrol.parallel import Array, largest, summed
@@ -36,6 +37,14 @@ MOST_FIT_STEPS = 100
 """A mass matrix needs a fifth of these."""
 LEAST_TRACE = 1e-24
 """A basis function whose squared trace is this small beside the largest has one by rounding alone."""
+
+
+class Norms(NamedTuple):
+    """The integrals over space and time of u^2, of |u| and of (u - reference)^2. One pass over the mesh gives all."""
+
+    square: float
+    absolute: float
+    misfit: float
 
 
 def projection_of(ingredients: Mapping[str, Expression]) -> tuple[Expression, Expression]:
@@ -98,9 +107,14 @@ class VariationalControl(SingleControl):
         ceiling = max(map(assembler.quadrature.ceiling, square.integrals()))
         self._smooth_measure = port.part.measure(metadata={CEILING: ceiling})
         self._measure = port.part.measure(degree=quadrature_degree) if self.kinked else self._smooth_measure
+        # Without kinks and reference, the mass matrix does what the forms would.
+        self._by_forms = self.kinked or self.reference is not None
         self.bounds = {name: clock.mean(bound.expression) for name, bound in bounds.items()}
         self._given_bounds = bounds
         self._ingredients = {"value": self._traced(self._preimage) + _spread(self._shift_value, shape), **self.bounds}
+        self._reference = None if self.reference is None else clock.mean(self.reference)
+        if self._reference is not None:
+            self._ingredients["value"] += self._reference
         if self.l1:
             self._ingredients["threshold"] = _spread(dolfinx.fem.Constant(mesh, self.threshold), shape)
         self._value, self._free = projection_of(self._ingredients)
@@ -127,7 +141,7 @@ class VariationalControl(SingleControl):
         defaults = {"ksp_type": "cg", "ksp_rtol": FIT_ACCURACY, "ksp_max_it": MOST_FIT_STEPS}
         comm = self.assembler.comm
         with krylov.krylov(self.gram, lambda loads: scale * loads, coefficients, "mass", defaults, comm) as ksp:
-            trace = krylov.solve(ksp, np.array(coefficients))
+            trace = krylov.solve(ksp, coefficients + self._norm.gradient(self.zeros()))
         return self.project(trace + self.threshold * np.sign(trace))
 
     def anchor(self, point: Projected) -> Array:
@@ -149,7 +163,8 @@ class VariationalControl(SingleControl):
         value = read_data(data, self.assembler.clock, key, self._degree + 1, self.settings.shape)
         return self._loads_of(value, {})
 
-    def carried_over(self, field: Field, amplitudes: Array | None, times: Array) -> Array | None:
+    def carried_over(self, earlier: Earlier, times: Array) -> Array | None:
+        field = earlier.field
         if not self.resembles(field):
             return None
         if not self.part.on_boundary:
@@ -171,13 +186,13 @@ class VariationalControl(SingleControl):
         return blocks
 
     def pointwise(self, preimage: Array, shift: Array) -> Array:
-        if self.kinked:
+        if self._by_forms:
             return self.assembler.vectors(self._load, self._values(preimage, shift))
         loads = self.gram(preimage)
         return loads + shift[:, None] * self._unit_load if shift.any() else loads
 
     def totals(self, preimage: Array, shift: Array) -> Array:
-        if self.kinked:
+        if self._by_forms:
             return self._integrate(preimage, shift)[:3]
         terms = (
             np.einsum("mi,mi->m", self._unit_load, preimage),
@@ -205,25 +220,60 @@ class VariationalControl(SingleControl):
             return self._unit_load
         return self.assembler.vectors(self._free_trace * self._measure, self._values(point.preimage, point.shift))
 
-    def norms(self, point: Projected) -> Norms:
+    def square(self, point: Projected) -> float:
+        return self._norms(point).square
+
+    def costs(self, point: Projected) -> dict[str, float]:
+        norms = self._norms(point)
+        costs = {"l2": self.l2 / 2 * norms.misfit}
+        if self.l1:
+            costs["l1"] = self.l1 * norms.absolute
+        return costs
+
+    def smooth_cost(self, values: Array) -> float:
+        return self.l2 * self._norm.value(values)
+
+    def cost_gradient(self, values: Array) -> Array:
+        return self.l2 * self._norm.gradient(values)
+
+    def cost_curvature(self, change: Array) -> Array:
+        return self.l2 * self.gram(change)
+
+    @property
+    def _norm(self) -> Distance:
+        """That of a trace from the reference."""
+        slope, rest = self._at_zero
+        return Distance(self.gram, self.assembler, slope=slope, rest=rest)
+
+    @cached_property
+    def _at_zero(self) -> tuple[Array | None, float]:
+        """The gradient and the value of that at the trace zero."""
+        reference = self._reference
+        if reference is None:
+            return None, 0.0
+        squares = self.assembler.scalars(ufl.inner(reference, reference) * self._measure, {})
+        return -self._loads_of(reference, {}), float(self.assembler.scheme.weights @ squares) / 2
+
+    def _norms(self, point: Projected) -> Norms:
         weights = self.assembler.scheme.weights
-        if self.kinked:
+        if self._by_forms:
             if point not in self._known_norms:
-                _, _, absolute, square = self._integrate(point.preimage, point.shift) @ weights
-                self._known_norms[point] = Norms(square, absolute)
+                integrals = self._integrate(point.preimage, point.shift) @ weights
+                self._known_norms[point] = Norms(square=integrals[3], absolute=integrals[2], misfit=integrals[-1])
             return self._known_norms[point]
         square = self.assembler.inner(point.preimage, point.coefficients)
         if point.shift.any():
             square += weights @ (point.shift * self.integrals(point))
         # Without kinks there is no L1 cost to charge for.
-        return Norms(max(square, 0.0), absolute=0.0)
+        return Norms(max(square, 0.0), absolute=0.0, misfit=max(square, 0.0))
 
     def inactive(self, point: Projected) -> tuple[Expression, Values]:
         return self._free, self._values(point.preimage, point.shift)
 
     def field(self, point: Projected) -> Field:
         inside = 1 if self.part.whole or self.part.on_boundary else self.part.indicator()
-        plain = all(map(is_number, self.bounds.values())) and (self.settings.weight is None or is_number(self.weight))
+        data = [*self.bounds.values(), *([] if self.reference is None else [self.reference])]
+        plain = all(map(is_number, data)) and self._has_uniform_weight
         degree = self._degree
         if self.part.on_boundary or not plain:
             degree += 1
@@ -256,14 +306,23 @@ class VariationalControl(SingleControl):
         value = _components(self._value)
         free = _components(self._free)
         integrands = [sum(value), sum(free), sum(map(abs, value)), sum(component**2 for component in value)]
+        if self.reference is not None:
+            integrands.append(ufl.inner(self._value - self.reference, self._value - self.reference))
         return self.assembler.bundle(integrands, self._measure)
 
     def _integrate(self, preimage: Array, shift: Array) -> Array:
-        """Rows of each step's integral of u, of the inactive set, of |u| and of u^2."""
+        """Rows of each step's integral of u, of the inactive set, of |u|, of u^2 and of any misfit's square."""
         assembler = self.assembler
         values = self._values(preimage, shift)
         rows = [assembler.integrals(self._integrals, values, step) for step in range(len(shift))]
         return summed(assembler.comm, rows).T
+
+    @property
+    def _has_uniform_weight(self) -> bool:
+        """Whether the trace is the test function's, times a number."""
+        if ufl.algorithms.extract_type(self._trace, ufl.classes.SpatialCoordinate):
+            return False
+        return not any(isinstance(terminal, dolfinx.fem.Function) for terminal in terminals(self._trace))
 
     def _values(self, preimage: Array, shift: Array) -> Values:
         return {self._preimage: preimage, self._shift_value: shift}

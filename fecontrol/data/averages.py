@@ -1,5 +1,7 @@
 """The values that bounds apply to: cell means for a cellwise constant space, nodal values for any other."""
 
+from typing import Any
+
 import basix
 import dolfinx
 import numpy as np
@@ -23,13 +25,7 @@ class Averages:
     def __init__(self, assembler: Assembler, space: dolfinx.fem.FunctionSpace, part: Part) -> None:
         self.assembler = assembler
         self.space = space
-        self._measure = part.measure
-        element = space.ufl_element()
-        if element.degree > 0 and part.dimension > 0 and not element.has_custom_quadrature:
-            warp = basix.LagrangeVariant.gll_warped
-            nodes = basix.create_element(basix.ElementFamily.P, reference_cell(part), element.degree, warp).points
-            weights = np.full(len(nodes), basix.cell.volume(reference_cell(part)) / len(nodes))
-            self._measure = self._measure(metadata=custom_rule(nodes, weights))
+        self._measure = nodal_measure(space.ufl_element(), part)
         self.weights = assembler.vector(self._tested(dolfinx.fem.Constant(part.mesh, np.ones(space.value_shape))), {})
         self.present = self.weights > 0
         self._scale = np.divide(1, self.weights, out=np.zeros_like(self.weights), where=self.present)
@@ -64,6 +60,18 @@ class Averages:
 
     def _tested(self, value: Expression) -> ufl.Form:
         return ufl.inner(value, ufl.TestFunction(self.space)) * self._measure
+
+
+def nodal_measure(element: Any, part: Part) -> ufl.Measure:
+    """The measure of a `part` whose rule gives the nodes of a Lagrange `element` equal weights."""
+    if not element.degree or not part.dimension or element.has_custom_quadrature:
+        return part.measure
+    variant = element.lagrange_variant
+    if variant != basix.LagrangeVariant.equispaced:
+        variant = basix.LagrangeVariant.gll_warped
+    nodes = basix.create_element(basix.ElementFamily.P, reference_cell(part), element.degree, variant).points
+    weights = np.full(len(nodes), basix.cell.volume(reference_cell(part)) / len(nodes))
+    return part.measure(metadata=custom_rule(nodes, weights))
 
 
 def _finite_where_shared(bounds: Array, finite_part: Array, share: Array) -> Array:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from fecontrol.arguments import number
 from fecontrol.data.sampled import Sampled, Stepwise, positional_parameters
+from fecontrol.data.symbols import Symbol, resolved
 from fecontrol.errors import InputError
 from fecontrol.fem import symbolic
 from fecontrol.fem.places import locate
@@ -36,8 +37,11 @@ type Data = (
 class Domain(Protocol):
     """The mesh that data live on, and the ends of the time steps, which a stationary problem lacks."""
 
-    mesh: dolfinx.mesh.Mesh
-    times: Array | None
+    @property
+    def mesh(self) -> dolfinx.mesh.Mesh: ...
+
+    @property
+    def times(self) -> Array | None: ...
 
 
 @runtime_checkable
@@ -61,7 +65,7 @@ def read_data(
 
     Args:
         value: The data in any of their spellings.
-        domain: Where and when they are needed.
+        domain: Where and when they are needed. Only a `Scope` lets them hold symbols.
         key: Their name in messages.
         degree: That with which callables are interpolated.
         shape: The one that is expected, or None for any.
@@ -138,13 +142,14 @@ class _Conversion:
         if ufl.algorithms.extract_type(value, ufl.classes.ComplexValue):
             raise InputError(f"{key}: holds a complex number, but fecontrol computes with real ones")
         for terminal in terminals(value):
-            _require_real_values(terminal, key)
+            if not isinstance(terminal, Symbol) and not any(terminal is kept for kept in self.keep):
+                _require_real_values(terminal, key)
             if isinstance(terminal, Stepwise):
                 terminal.check_span(self.domain.times, key)
         if not domains:
             # A bare literal would let UFL drop whole terms, and has no mesh to be evaluated on.
             return value + dolfinx.fem.Constant(mesh, np.zeros(value.ufl_shape))
-        return snapshot(value, self.keep)
+        return resolved(snapshot(value, self.keep), self.domain, key)
 
     def _by_region(self, values: Mapping[Any, Data], key: str) -> Expression:
         """Later regions override earlier ones, and all of them override "all"."""

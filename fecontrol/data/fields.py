@@ -45,10 +45,17 @@ class Field(Sequence[Any]):
     """The Sobolev norms that the field's space has."""
     ingredients: Mapping[str, Expression] = field(default_factory=dict)
     """For a projection with kinks, its smooth "value" and the "threshold", "lower" and "upper" that cut it."""
+    steady: bool = False
+    """Whether it is that of a control which does not change in time."""
 
     @property
     def on_boundary(self) -> bool:
         return self.part.on_boundary
+
+    def held_through(self, assembler: Assembler) -> "Field":
+        """A field without time, as one that is the same in each row of another `assembler`."""
+        values = {symbol: assembler.steady(rows[0]) for symbol, rows in self.values.items()}
+        return replace(self, assembler=assembler, values=values, steady=True)
 
     def polynomial_parts(self) -> dict[str, "Field"]:
         """Fields that interpolate well, and from which this one can be rebuilt."""

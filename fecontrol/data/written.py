@@ -10,6 +10,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fecontrol.data.conversion import snapshot
+from fecontrol.data.symbols import Scope, Symbol, resolved
 from fecontrol.errors import InputError
 from fecontrol.fem import forms
 from fecontrol.fem.measures import require_sound_measures
@@ -31,17 +32,18 @@ def call(function: Callable[..., Any], arguments: Sequence[Any], mesh: dolfinx.m
 
 
 def read_form(
-    form: Any, mesh: dolfinx.mesh.Mesh, key: str, unknowns: Collection[Any], test: ufl.Argument | None = None
+    form: Any, scope: Scope, key: str, unknowns: Collection[Any], test: ufl.Argument | None = None
 ) -> forms.Form:
     """A user's form with its derivatives carried out and its data copied.
 
     Args:
         form: What the user's function returned.
-        mesh: The mesh of the problem.
+        scope: The mesh of the problem, and the meanings of the symbols.
         key: The function's name in messages.
         unknowns: The functions that the form was written for, which are not copied.
         test: The test function in which it must be linear, if any.
     """
+    mesh = scope.mesh
     expected = "without test functions" if test is None else "that is linear in v and has no trial function"
     wrong = f"{key}: must return a UFL form {expected}"
     with together(mesh.comm):
@@ -61,7 +63,7 @@ def read_form(
         raise
     except (Exception, ArityMismatch) as error:
         raise InputError(f"{wrong}; UFL says: {error!s:.200}") from error
-    return forms.add([snapshot(form, unknowns)])
+    return forms.add([resolved(snapshot(form, unknowns), scope, key)])
 
 
 def require_no_derivative(item: Any, state: Expression, key: str) -> None:
@@ -86,7 +88,7 @@ def _require_own_symbols(form: ufl.Form, mesh: dolfinx.mesh.Mesh, key: str, unkn
     if ufl.algorithms.extract_type(form, ufl.classes.ComplexValue):
         raise InputError(f"{key}: holds a complex number, but fecontrol computes in float64")
     for terminal in terminals(form):
-        if any(terminal is unknown for unknown in unknowns):
+        if isinstance(terminal, Symbol) or any(terminal is unknown for unknown in unknowns):
             continue
         if not isinstance(terminal, dolfinx.fem.Function | dolfinx.fem.Constant):
             raise InputError(f"{key}: holds a UFL symbol that is neither among its arguments nor has values")

@@ -5,7 +5,11 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from fecontrol.data.conversion import Domain, read_data
+import ufl
+
+from fecontrol.data import written
+from fecontrol.data.conversion import read_data
+from fecontrol.data.symbols import STATE, Scope, placeholder, symbols_in
 from fecontrol.errors import InputError, suggestion
 from fecontrol.fem.places import locate
 from fecontrol.fem.symbolic import Expression
@@ -16,7 +20,7 @@ type Boundaries = Mapping[Any, Mapping[str, Any]]
 
 @dataclass(frozen=True)
 class Condition:
-    """y = value if `dirichlet`, and otherwise  A grad y . n + robin y = value.
+    """y = value if `dirichlet`, and otherwise  A grad y . n + robin y + reaction(y) = value.
 
     On interior facets, the fluxes of both sides add up, so that `value` is a source there.
     """
@@ -26,6 +30,32 @@ class Condition:
     dirichlet: bool
     value: Expression
     robin: Expression | None = None
+    reaction: "Reaction | None" = None
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """A `value` that depends on the placeholder `level` of the state."""
+
+    value: Expression
+    level: ufl.Coefficient
+
+    @classmethod
+    def read(cls, given: Any, scope: Scope, key: str, degree: int) -> "Reaction":
+        """From a function of the state, or from an expression in its symbol."""
+        level = placeholder(scope.mesh)
+        if not (isinstance(given, ufl.core.expr.Expr) and any(symbol.name == STATE for symbol in symbols_in(given))):
+            given = written.call(given, [level], scope.mesh, key, "lambda y: y**3")
+        value = read_data(given, scope.with_state(level), key, degree, keep=[level])
+        if degree == 0:
+            written.require_no_derivative(value, level, key)
+        return cls(value, level)
+
+    def at(self, state: Expression) -> Expression:
+        return ufl.replace(self.value, {self.level: state})
+
+    def slope_at(self, state: Expression) -> Expression:
+        return ufl.replace(ufl.algorithms.expand_derivatives(ufl.diff(self.value, self.level)), {self.level: state})
 
 
 def entries(boundary: Boundaries | None, known: Collection[str]) -> list[tuple[str, Any, Mapping[str, Any]]]:
@@ -44,13 +74,13 @@ def entries(boundary: Boundaries | None, known: Collection[str]) -> list[tuple[s
     return sorted(found, key=lambda entry: entry[0].lower() != "boundary.all")
 
 
-def conditions(domain: Domain, boundary: Boundaries | None, degree: int) -> list[Condition]:
+def conditions(domain: Scope, boundary: Boundaries | None, degree: int) -> list[Condition]:
     """Conditions that cover the boundary once, in rising precedence. What no entry names has y = 0."""
     mesh = domain.mesh
     result: list[Condition] = []
-    for key, where, settings in reversed(entries(boundary, ("dirichlet", "neumann", "robin"))):
+    for key, where, settings in reversed(entries(boundary, ("dirichlet", "neumann", "robin", "reaction"))):
         if "dirichlet" in settings and len(settings) > 1:
-            raise InputError(f"{key}: give dirichlet, or neumann and robin, but not both")
+            raise InputError(f"{key}: give dirichlet, or neumann and robin and a reaction, but not both")
         part = locate(mesh, where, key, on_boundary=True)
         if part.empty and not all(map(_is_zero, settings.values())):
             raise InputError(f"{key}: the mesh has no boundary")
@@ -61,10 +91,13 @@ def conditions(domain: Domain, boundary: Boundaries | None, degree: int) -> list
         robin = None
         if not _is_zero(settings.get("robin", 0.0)):
             robin = read_data(settings["robin"], domain, f"{key}.robin", max(degree, 1))
+        reaction = None
+        if settings.get("reaction") is not None:
+            reaction = Reaction.read(settings["reaction"], domain, f"{key}.reaction", degree)
         if part.embedded and kind == "neumann" and all(map(_is_zero, settings.values())):
             part = _insulated(part, key)
         if not part.empty:
-            result.append(Condition(key, part, kind == "dirichlet", value, robin))
+            result.append(Condition(key, part, kind == "dirichlet", value, robin, reaction))
     rest = _without(exterior(mesh), result)
     if not rest.empty:
         result.append(Condition("boundary", rest, True, read_data(0.0, domain, "boundary", 0)))

@@ -1,8 +1,9 @@
 """-div(A grad y) + b . grad y + reaction(y) = source + control: what its discretisations share."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,16 +11,18 @@ import dolfinx
 import ufl
 
 from fecontrol.arguments import integer
-from fecontrol.data import written
 from fecontrol.data.checks import require_positive
 from fecontrol.data.conversion import Data, read_data
-from fecontrol.equations.base import StationaryEquation, WeakForm
-from fecontrol.equations.boundary import Boundaries, Condition, conditions
-from fecontrol.equations.guess import boundary_level, reaction_level
+from fecontrol.data.symbols import Scope, is_open, placeholder
+from fecontrol.equations.base import Load, Positive, Received, Statement, StationaryEquation, WeakForm
+from fecontrol.equations.boundary import Boundaries, Condition, Reaction, conditions
+from fecontrol.equations.enthalpy import Enthalpy
+from fecontrol.equations.guess import Balance
+from fecontrol.equations.streamlines import Streamlines
 from fecontrol.errors import InputError
-from fecontrol.fem import forms, spaces
+from fecontrol.fem import spaces
 from fecontrol.fem.symbolic import Expression, depends
-from fecontrol.mesh.parts import Part, interior, require_supported, require_uniform_facets
+from fecontrol.mesh.parts import Part, interior, require_supported, require_uniform_facets, warn
 from fecontrol.time.assembly import Assembler
 
 HIGHEST_DEGREE = 10
@@ -28,25 +31,32 @@ HIGHEST_DEGREE = 10
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The data of the terms with derivatives, as UFL. The `diffusion` is a scalar or a matrix."""
+    """The data as UFL, in the function that holds the state.
+
+    Attributes:
+        diffusion: A scalar or a matrix.
+        upwinding: What SUPG adds to the test function, or None.
+    """
 
     diffusion: Expression
     advection: Expression | None
+    reaction: Expression | None
+    source: Expression
+    capacity: Expression | None
     conditions: list[Condition]
-
-    @property
-    def anchored(self) -> bool:
-        """Whether a boundary condition ties the state to a level."""
-        return any(condition.dirichlet or condition.robin is not None for condition in self.conditions)
+    upwinding: Expression | None = None
 
 
 class ScalarElliptic(StationaryEquation):
-    """Reads the data and adds source, reaction and distributed control. A subclass writes the rest."""
+    """Reads the data, and adds source, reaction, capacity and the loads inside. A subclass writes the rest."""
 
     lowest_degree = 1
     diffusion: Data
     advection: Data
     reaction: Callable[[Expression], Expression] | None
+    capacity: Data
+    guess: Data
+    stabilization: str | None
 
     def __init__(
         self,
@@ -58,6 +68,9 @@ class ScalarElliptic(StationaryEquation):
         reaction: Callable[[Expression], Expression] | None = None,
         source: Data = 0.0,
         boundary: Boundaries | None = None,
+        capacity: Data = None,
+        guess: Data = None,
+        stabilization: str | None = None,
     ) -> None:
         require_supported(mesh, "mesh")
         require_uniform_facets(mesh)
@@ -75,92 +88,169 @@ class ScalarElliptic(StationaryEquation):
         self.reaction = reaction
         self.source = source
         self.boundary = boundary
+        self.capacity = capacity
+        self.guess = guess
+        self.stabilization = stabilization
 
     @abstractmethod
     def element(self, mesh: dolfinx.mesh.Mesh, degree: int) -> Any:
         """The element of the unknowns, for a state of this `degree`."""
 
     @abstractmethod
-    def transport(
-        self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler
-    ) -> WeakForm:
-        """The terms of diffusion, advection and the boundary, including a boundary control."""
+    def flux(self, state: Any, diffusion: Expression) -> Expression:
+        """-A grad y"""
 
-    def weak_form(self, state: Any, control: Expression, test: Any, on: Part, assembler: Assembler) -> WeakForm:
-        cells = interior(self.mesh)
-        if control.ufl_shape:
-            raise InputError("control.shape: this equation takes a scalar control")
-        given = self._coefficients(assembler)
-        result = self.transport(state, control, test, on, given, assembler)
-        result.mass = lambda value: self.mass(value, test)
-        source = read_data(self.source, assembler.clock, "equation.source", self.degree + 2)
-        result.data["equation.source"] = source, cells
-        result.residual -= self.discrete_source(source, result, assembler) * self.primary(test) * cells.measure
-        if not on.on_boundary:
-            result.residual -= control * self.primary(test) * on.measure
-        reaction = self._reaction(state, assembler)
-        if reaction is not None:
-            result.residual += reaction * self.primary(test) * cells.measure
-        _declare_data(result, given, cells)
-        if assembler.clock.times is not None:
-            return result
-
-        slope = None if reaction is None else forms.derivative(reaction * cells.measure, state)
-        result.floating = not given.anchored and slope is None
-        if slope is not None and depends(slope, state):
-            result.guess = self._level_guess(state, reaction, source, given, assembler)
-        return result
+    @abstractmethod
+    def transport(self, state: Any, given: Coefficients, loads: Sequence[Load], assembler: Assembler) -> WeakForm:
+        """The terms of diffusion, advection and the boundary, with the `loads` on it."""
 
     def discrete_source(self, source: Expression, form: WeakForm, assembler: Assembler) -> Expression:
         """The source as the discrete equation takes it."""
         return source
 
-    def _level_guess(
+    def read(self, state: dolfinx.fem.Function, control: Received, scope: Scope, assembler: Assembler) -> Statement:
+        level = placeholder(self.mesh)
+        given = self._coefficients(self.primary(state), level, scope, assembler)
+        weak_form = partial(self._weak_form, state, level, given, scope, assembler)
+        flux = self.flux(state, given.diffusion)
+        if scope.times is None:
+            if given.capacity is not None:
+                warn(self.mesh, "equation.capacity: has no effect, since the problem is stationary")
+            return Statement(weak_form, flux)
+        enthalpy = Enthalpy(ufl.as_ufl(1) if given.capacity is None else given.capacity, level)
+
+        def gain(new: Expression, old: Expression, parts: int = 1) -> ufl.Form:
+            return enthalpy.change(new, old, parts) * self._cell_test(given) * ufl.dx(self.mesh)
+
+        return Statement(weak_form, flux, gain=gain, finer_gain=None if enthalpy.exact else partial(gain, parts=2))
+
+    def _weak_form(
         self,
         state: dolfinx.fem.Function,
-        reaction: Expression,
-        source: Expression,
+        level: ufl.Coefficient,
         given: Coefficients,
+        scope: Scope,
         assembler: Assembler,
-    ) -> Expression | None:
-        """A constant state from which Newton's method can start, or None if zero will do."""
-        if given.anchored:
-            level = boundary_level(given.conditions, assembler)
-        else:
-            level = reaction_level(state, reaction, source, given.diffusion, given.conditions, assembler)
-        if not level:
-            return None
-        no_flux = [0.0] * self.mesh.geometry.dim
-        return read_data([*no_flux, level] if self.mixed else level, assembler.clock, "guess", 0, None)
+        loads: Sequence[Load],
+    ) -> WeakForm:
+        cells = interior(self.mesh)
+        test = self._cell_test(given)
+        if any(load.value.ufl_shape for load in loads):
+            raise InputError("control.shape: this equation takes a scalar control")
+        on_facets = [Load(load.value, load.part.outer) for load in loads if load.part.on_boundary]
+        result = self.transport(state, given, [load for load in on_facets if not load.part.empty], assembler)
+        result.flux = self.flux(state, given.diffusion)
+        result.residual -= self.discrete_source(given.source, result, assembler) * test * cells.measure
+        for load in loads:
+            if not load.part.on_boundary:
+                result.residual -= load.value * test * load.part.measure
+            elif load.part.embedded:
+                result.residual -= self._interface_load(load, given)
+        if given.reaction is not None:
+            result.residual += given.reaction * test * cells.measure
+        if given.advection is not None and given.upwinding is None:
+            result.peclet = Streamlines(self.mesh, given.advection, given.diffusion, max(self.degree, 1)).peclet
+        _declare_data(result, given, cells)
+        require_sign(result, "equation.diffusion", Positive(given.diffusion, cells), state, assembler)
+        if given.capacity is not None:
+            capacity = Positive(ufl.replace(given.capacity, {level: self.primary(state)}), cells, or_zero=True)
+            require_sign(result, "equation.capacity", capacity, state, assembler)
+        self._add_guess(result, state, given, scope, assembler)
+        return result
 
-    def _reaction(self, unknowns: dolfinx.fem.Function, assembler: Assembler) -> Expression | None:
-        if self.reaction is None:
-            return None
-        key = "equation.reaction"
-        state = self.primary(unknowns)
-        reaction = written.call(self.reaction, [state], self.mesh, key, "lambda y: y**3")
-        if self.degree == 0:
-            written.require_no_derivative(reaction, state, key)
-        return read_data(reaction, assembler.clock, key, self.degree, keep=[unknowns])
+    def _cell_test(self, given: Coefficients) -> Expression:
+        """What the terms without derivatives are tested with."""
+        test = self.primary(ufl.TestFunction(self.space))
+        return test if given.upwinding is None else test + given.upwinding
 
-    def _coefficients(self, assembler: Assembler) -> Coefficients:
-        clock = assembler.clock
+    def _interface_load(self, load: Load, given: Coefficients) -> ufl.Form:
+        """A source on interior facets. Where the state jumps, the cells on both sides take half of it."""
+        inside = load.part - load.part.outer
+        for condition in given.conditions:
+            if condition.dirichlet and not (condition.part & inside).empty:
+                raise InputError(
+                    f"control.on: has interior facets on which {condition.key} fixes the state; "
+                    "name the control in that dirichlet value to steer it"
+                )
+        return load.value * self.primary(ufl.TestFunction(self.space)) * inside.measure
+
+    def _add_guess(
+        self, form: WeakForm, state: dolfinx.fem.Function, given: Coefficients, scope: Scope, assembler: Assembler
+    ) -> None:
+        """The user's, or for a stationary equation one that is read off the data."""
+        guess = self.guess
+        if scope.times is None:
+            cells = interior(self.mesh)
+            uptakes = [] if given.reaction is None else [(given.reaction, cells)]
+            for condition in given.conditions:
+                if condition.reaction is not None:
+                    uptakes.append((condition.reaction.at(self.primary(state)), condition.part))
+            balance = Balance(state, given.source, given.diffusion, uptakes, given.conditions, scope.samples, assembler)
+            form.floating = balance.floating
+            if guess is None:
+                guess = balance.level() or None
+        if guess is not None:
+            value = read_data(guess, assembler.clock, "equation.guess", max(self.degree, 1))
+            form.data["equation.guess"] = value, interior(self.mesh)
+            form.guess = self.unknowns_for(value)
+
+    def _coefficients(
+        self, state: Expression, level: ufl.Coefficient, scope: Scope, assembler: Assembler
+    ) -> Coefficients:
+        """The capacity depends on the placeholder `level`, and all else on the `state`."""
         dimension = self.mesh.geometry.dim
         # The lowest degree that keeps the rate: a higher one overshoots, and may turn a callable negative.
-        diffusion = read_data(self.diffusion, clock, "equation.diffusion", max(self.degree, 1), None)
+        lowest = max(self.degree, 1)
+        diffusion = read_data(self.diffusion, scope.with_state(state), "equation.diffusion", lowest, None)
         if diffusion.ufl_shape not in ((), (dimension, dimension)):
             raise InputError(f"equation.diffusion: expected a scalar or a {dimension} x {dimension} matrix")
-        require_positive(diffusion, interior(self.mesh), "equation.diffusion", assembler)
         advection = self.advection
         if advection is not None:
             if isinstance(advection, Real) and dimension > 1:
                 raise InputError(f"equation.advection: expected a vector of length {dimension}, not a scalar")
-            advection = read_data(advection, clock, "equation.advection", self.degree + 1, (dimension,))
-        return Coefficients(diffusion, advection, conditions(clock, self.boundary, self.degree))
+            advection = read_data(advection, scope, "equation.advection", self.degree + 1, (dimension,))
+        on_boundary = conditions(scope, self.boundary, self.degree)
+        source = read_data(self.source, scope, "equation.source", self.degree + 2)
+        reaction = None
+        if self.reaction is not None:
+            reaction = Reaction.read(self.reaction, scope, "equation.reaction", self.degree).at(state)
+        capacity = None
+        if self.capacity is not None:
+            capacity = read_data(self.capacity, scope.with_state(level), "equation.capacity", lowest)
+        given = Coefficients(diffusion, advection, reaction, source, capacity, on_boundary)
+        return given if self.stabilization is None else replace(given, upwinding=self._upwinding(given))
+
+    def _upwinding(self, given: Coefficients) -> Expression:
+        key = "equation.stabilization"
+        if not isinstance(self.stabilization, str) or self.stabilization != "supg":
+            raise InputError(f"{key}: unknown method {self.stabilization!r:.60}; known: supg")
+        if self.mixed:
+            raise InputError(f"{key}: supg needs the gradient of a continuous state; use the lagrange method")
+        if given.advection is None:
+            raise InputError(f"{key}: supg acts along equation.advection, which is not given")
+        streamlines = Streamlines(self.mesh, given.advection, given.diffusion, self.degree)
+        return streamlines.upwinding(ufl.TestFunction(self.space))
+
+
+def require_sign(form: WeakForm, key: str, entry: Positive, state: Any, assembler: Assembler) -> None:
+    """Check a coefficient now, or leave that in the `form` for when the `state` and the controls have values."""
+    if is_open(entry.value) or depends(entry.value, state):
+        form.positive[key] = entry
+    else:
+        require_positive(entry.value, entry.part, key, assembler, or_zero=entry.or_zero)
+
+
+def loaded_part(loads: Sequence[Load], part: Part) -> Part:
+    """Where any of the `loads` acts on a `part` of the boundary."""
+    unloaded = part
+    for load in loads:
+        unloaded -= load.part
+    return part if unloaded.empty else part - unloaded
 
 
 def _declare_data(form: WeakForm, given: Coefficients, cells: Part) -> None:
     """Record the `given` data in the `form`, under the keys by which a user knows them."""
+    form.data["equation.source"] = given.source, cells
     if given.advection is not None:
         form.data["equation.advection"] = given.advection, cells
     for condition in given.conditions:

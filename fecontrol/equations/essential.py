@@ -1,14 +1,20 @@
 """Boundary conditions that fix coefficients of the state."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 
+from fecontrol.data.averages import nodal_measure
+from fecontrol.data.symbols import is_open
+from fecontrol.equations.components import nodal_components
 from fecontrol.errors import InputError
 from fecontrol.fem import spaces
+from fecontrol.fem.subspaces import Path, part_of, subspace
 from fecontrol.fem.symbolic import Expression, Instant, is_number
 from fecontrol.linalg.operators import SparseOperator
 from fecontrol.linalg.plans import Structure
@@ -77,15 +83,12 @@ class Given(Essential):
 
 
 class Interpolated(Essential):
-    """The state, or one `component` of it, interpolates `value` on the facets of `part`."""
+    """The state, or its component at a `path`, interpolates `value` on the facets of `part`."""
 
-    def __init__(
-        self, space: dolfinx.fem.FunctionSpace, part: Part, value: Expression, component: int | None = None
-    ) -> None:
-        self._target = space if component is None else space.sub(component)
+    def __init__(self, space: dolfinx.fem.FunctionSpace, part: Part, value: Expression, path: Path = ()) -> None:
+        self._target = subspace(space, path)
         super().__init__(space, spaces.dofs_on(self._target, part))
-        self.part = part
-        self.component = component
+        self._path = path
         self._value = value
 
     def values(self, assembler: Assembler) -> Array:
@@ -94,7 +97,7 @@ class Interpolated(Essential):
         function = dolfinx.fem.Function(self.space)
         spaces.owned(function)[:] = self.fixed
         cells = np.flatnonzero(function.x.array[spaces.cell_dofs(self.space)].any(axis=1)).astype(np.int32)
-        target = function if self.component is None else function.sub(self.component)
+        target = reduce(dolfinx.fem.Function.sub, self._path, function)
         kernels = [
             (leaf, assembler.sampler(value, leaf.function_space.element.interpolation_points))
             for leaf, value in _leaf_values(target, self._value)
@@ -106,6 +109,39 @@ class Interpolated(Essential):
                 leaf.interpolate(assembler.load(kernel, {}, step), cells)
             rows.append(spaces.owned(function)[self.fixed])
         return np.array(rows) if varies else assembler.steady(rows[0])
+
+
+@dataclass(frozen=True)
+class Driven:
+    """Nodal values that depend on a control.
+
+    Attributes:
+        fixed: Marks their coefficients among this rank's own.
+        form: Tests the values by a rule on the nodes.
+        weights: What it gives for the value one.
+    """
+
+    fixed: Array
+    form: ufl.Form
+    weights: Array
+
+
+def dirichlet_condition(
+    part: Part, value: Expression, path: Path, key: str, assembler: Assembler
+) -> Interpolated | Driven:
+    """The state, or its component at a `path`, takes a `value` on a `part`. The value may hold controls."""
+    space = assembler.space
+    if not is_open(value):
+        return Interpolated(space, part, value, path)
+    target = subspace(space, path)
+    element = target.ufl_element()
+    if element.is_mixed or not all(nodal_components(element)):
+        raise InputError(f"{key}: a control needs a Lagrange component, whose coefficients are its nodal values")
+    test = part_of(ufl.TestFunction(space), path)
+    measure = nodal_measure(element, part)
+    ones = dolfinx.fem.Constant(space.mesh, np.ones(value.ufl_shape))
+    fixed = spaces.owned(spaces.tally(space, spaces.dofs_on(target, part))) > 0
+    return Driven(fixed, ufl.inner(value, test) * measure, assembler.vector(ufl.inner(ones, test) * measure, {}))
 
 
 class NormalFlux(Essential):

@@ -1,25 +1,27 @@
 """Any equation that UFL can write."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import dolfinx
 import ufl
 
-from fecontrol.arguments import integer
 from fecontrol.data import written
 from fecontrol.data.conversion import Data, read_data
-from fecontrol.equations.base import StationaryEquation, WeakForm
+from fecontrol.data.symbols import Scope
+from fecontrol.equations.base import Gain, Load, Received, Statement, StationaryEquation, WeakForm
 from fecontrol.equations.boundary import Boundaries, entries, warn_if_covered
-from fecontrol.equations.essential import Essential, Given, Interpolated, leaves
+from fecontrol.equations.components import nodal_components
+from fecontrol.equations.essential import Driven, Essential, Given, dirichlet_condition, leaves
 from fecontrol.errors import InputError
 from fecontrol.fem import forms
 from fecontrol.fem.places import locate
-from fecontrol.fem.symbolic import Expression, depends, terminals
+from fecontrol.fem.subspaces import Component, Path, is_scalar, read_component, subspace
+from fecontrol.fem.symbolic import depends, terminals
 from fecontrol.mesh.parts import Part, interior, require_supported
 from fecontrol.time.assembly import Assembler
 from fecontrol.time.clock import Clock
-from fecontrol.time.terminals import timed_terminals
 
 _RESIDUAL_USAGE = "lambda y, u, v: (y - u) * v * ufl.dx"
 
@@ -29,12 +31,15 @@ class Equation(StationaryEquation):
 
     Args:
         space: The DOLFINx function space of the state and the test function.
-        residual: A function (y, u, v) that returns a UFL form.
-        boundary: Maps a place to {"dirichlet": g}, with "component": i for one part of a mixed or vector space.
+        residual: A function (y, u, v) that returns a UFL form. With named controls, u is a dict of them.
+        boundary: Maps a place to {"dirichlet": g}, with "component": i for one part of a mixed or vector space,
+            or (i, j) for one part of that.
         bcs: DOLFINx's own conditions, on `space` or its sub-spaces.
         mass: A function (y, v) that returns the form under the time derivative, inner(y, v) dx by default.
-            It must be linear in y and constant in time.
+            It may be nonlinear in y. Each step takes its difference between two states, under that step's data.
         guess: Starts the first nonlinear solve.
+        null_space: The component that the equation determines only up to a constant, such as the pressure of an
+            enclosed flow; () for a scalar state. Its mean is set to zero.
 
     Example:
         >>> def residual(y, u, v):
@@ -56,6 +61,7 @@ class Equation(StationaryEquation):
         bcs: Sequence[dolfinx.fem.DirichletBC] = (),
         mass: Callable[[Any, Any], ufl.Form] | None = None,
         guess: Data = None,
+        null_space: Component = None,
     ) -> None:
         if not isinstance(space, dolfinx.fem.FunctionSpace):
             raise InputError(f"equation.space: expected a DOLFINx function space, not {type(space).__name__}")
@@ -70,6 +76,7 @@ class Equation(StationaryEquation):
         # A second solve would find an iterator spent.
         self.bcs = list(bcs) if isinstance(bcs, Iterator) else bcs
         self.guess = guess
+        self.null_space = null_space
         self._mass = mass
 
     @property
@@ -80,36 +87,59 @@ class Equation(StationaryEquation):
     def mass(self, mass: Callable[[Any, Any], ufl.Form] | None) -> None:
         self._mass = mass
 
-    def weak_form(self, state: Any, control: Expression, test: Any, on: Part, assembler: Assembler) -> WeakForm:
+    def read(self, state: dolfinx.fem.Function, control: Received, scope: Scope, assembler: Assembler) -> Statement:
         key = "equation.residual"
-        clock = assembler.clock
-        returned = written.call(self.residual, [state, control, test], self.mesh, key, _RESIDUAL_USAGE)
-        residual = written.read_form(returned, self.mesh, key, [state, *terminals(control)], test)
+        test = ufl.TestFunction(self.space)
+        # Without any control, a simulation still calls the function with one.
+        received = ufl.zero() if control is None else control
+        values = received.values() if isinstance(received, Mapping) else [received]
+        unknowns = [state, *(terminal for value in values for terminal in terminals(value))]
+        returned = written.call(self.residual, [state, received, test], self.mesh, key, _RESIDUAL_USAGE)
+        residual = written.read_form(returned, scope, key, unknowns, test)
         if residual is None or not depends(residual, state):
             raise InputError(f"{key}: does not depend on the state")
-        result = WeakForm(residual, self._given_conditions(clock))
-        result.essential += self._named_conditions(result, clock)
-        if clock.times is not None:
-            result.mass = self._read_mass(state, test)
+        form = WeakForm(residual, self._given_conditions(assembler.clock), null_space=self._free_component())
+        form.essential += self._named_conditions(form, scope, assembler)
+        gain = None if scope.times is None else self._read_mass(state, scope)
         if self.guess is not None:
-            result.guess = read_data(self.guess, clock, "equation.guess", self.degree, state.ufl_shape)
-            result.data["equation.guess"] = result.guess, interior(self.mesh)
-        return result
+            form.guess = read_data(self.guess, assembler.clock, "equation.guess", self.degree, state.ufl_shape)
+            form.data["equation.guess"] = form.guess, interior(self.mesh)
+        return Statement(partial(self._loaded, form), written=residual, gain=gain)
 
-    def _read_mass(self, state: dolfinx.fem.Function, test: Any) -> Callable[[Expression], ufl.Form]:
+    def _loaded(self, form: WeakForm, loads: Sequence[Load]) -> WeakForm:
+        test = ufl.TestFunction(self.space)
+        for value, part in loads:
+            if value.ufl_shape != test.ufl_shape:
+                raise InputError(
+                    "control: the residual does not use a control, which cannot be a load either, "
+                    f"since its shape {value.ufl_shape} is not the state's"
+                )
+            form.residual -= ufl.inner(value, test) * part.measure
+        return form
+
+    def _read_mass(self, state: dolfinx.fem.Function, scope: Scope) -> Gain:
         key = "equation.mass"
+        test = ufl.TestFunction(self.space)
         returned = written.call(self.mass, [state, test], self.mesh, key, "lambda y, v: y * v * ufl.dx")
-        form = written.read_form(returned, self.mesh, key, [state], test)
+        form = written.read_form(returned, scope, key, [state], test)
         bilinear = forms.derivative(form, state)
         if bilinear is None:
             raise InputError(f"{key}: does not depend on the state")
-        if timed_terminals(form):
-            raise InputError(f"{key}: must not depend on time")
-        if depends(bilinear, state):
-            raise InputError(f"{key}: must be linear in the state")
-        return lambda value: forms.action(bilinear, value)
+        if not depends(bilinear, state):
+            return lambda new, old: forms.action(bilinear, new - old)
+        return lambda new, old: ufl.replace(form, {state: new}) - ufl.replace(form, {state: old})
 
-    def _given_conditions(self, clock: Clock) -> list[Essential]:
+    def _free_component(self) -> Path | None:
+        if self.null_space is None:
+            return None
+        key = "equation.null_space"
+        path = read_component(self.null_space, self.space, key)
+        target = subspace(self.space, path)
+        if not is_scalar(target) or not all(nodal_components(target.ufl_element())):
+            raise InputError(f"{key}: must name a scalar component with nodal values, such as the pressure")
+        return path
+
+    def _given_conditions(self, clock: Clock) -> list[Essential | Driven]:
         given = self.bcs or ()
         if isinstance(given, dolfinx.fem.DirichletBC):
             given = [given]
@@ -117,34 +147,28 @@ class Equation(StationaryEquation):
             raise InputError(f"equation.bcs: expected a list of DOLFINx conditions, not {type(given).__name__}")
         return [Given(self.space, condition, clock, f"equation.bcs[{index}]") for index, condition in enumerate(given)]
 
-    def _named_conditions(self, form: WeakForm, clock: Clock) -> list[Essential]:
+    def _named_conditions(self, form: WeakForm, scope: Scope, assembler: Assembler) -> list[Essential | Driven]:
         """In rising precedence."""
-        conditions: list[Interpolated] = []
+        conditions: list[Essential | Driven] = []
+        later: list[tuple[Path, Part]] = []
         for key, where, settings in reversed(entries(self.boundary, ("dirichlet", "component"))):
-            component = self._component(settings, key)
-            target = self.space if component is None else self.space.sub(component)
+            path = read_component(settings.get("component"), self.space, f"{key}.component")
+            if not path and self.space.ufl_element().is_mixed:
+                raise InputError(f"{key}: name the 'component' of the mixed space that the condition fixes")
+            target = subspace(self.space, path)
             part = locate(self.mesh, where, key, on_boundary=True)
             uncovered = part
-            for later in conditions:
-                if later.component in (None, component):
-                    uncovered -= later.part
+            for later_path, later_part in later:
+                if later_path == path[: len(later_path)]:
+                    uncovered -= later_part
             warn_if_covered(uncovered, where, key)
             _require_facet_values(target, part, key)
             given = settings.get("dirichlet", 0.0)
-            value = read_data(given, clock, f"{key}.dirichlet", self.degree, tuple(target.value_shape))
+            value = read_data(given, scope, f"{key}.dirichlet", self.degree, tuple(target.value_shape))
             form.data[f"{key}.dirichlet"] = value, part
-            conditions.append(Interpolated(self.space, part, value, component))
-        return [*reversed(conditions)]
-
-    def _component(self, settings: Mapping[str, Any], key: str) -> int | None:
-        component = settings.get("component")
-        if component is None:
-            if self.space.ufl_element().is_mixed:
-                raise InputError(f"{key}: name the 'component' of the mixed space that the condition fixes")
-            return None
-        if not self.space.num_sub_spaces:
-            raise InputError(f"{key}.component: the space has no components")
-        return integer(component, f"{key}.component", 0, self.space.num_sub_spaces - 1)
+            conditions.append(dirichlet_condition(part, value, path, f"{key}.dirichlet", assembler))
+            later.append((path, part))
+        return conditions[::-1]
 
 
 def _require_facet_values(space: dolfinx.fem.FunctionSpace, part: Part, key: str) -> None:

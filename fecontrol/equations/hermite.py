@@ -5,6 +5,7 @@ y'' + p' = 0 in each cell, force p = -y' and join the cubics. So y lies in the H
 without Basix's Hermite element, which is not C1 on unequal cells, and without a fourth-order matrix.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import basix.ufl
@@ -12,14 +13,13 @@ import dolfinx
 import ufl
 
 from fecontrol.data.conversion import Data
-from fecontrol.equations.base import WeakForm
+from fecontrol.equations.base import Load, WeakForm
 from fecontrol.equations.boundary import Boundaries
 from fecontrol.equations.elliptic import Coefficients
 from fecontrol.equations.mixed import MixedElliptic
 from fecontrol.errors import InputError
 from fecontrol.fem import spaces
 from fecontrol.fem.symbolic import Expression
-from fecontrol.mesh.parts import Part
 from fecontrol.time.assembly import Assembler
 
 _LEGENDRE = basix.LagrangeVariant.legendre
@@ -56,12 +56,10 @@ class Hermite(MixedElliptic):
     def bounded_element(self) -> Any:
         return ("Lagrange", 1)
 
-    def transport(
-        self, state: Any, control: Expression, test: Any, on: Part, given: Coefficients, assembler: Assembler
-    ) -> WeakForm:
-        result = super().transport(state, control, test, on, given, assembler)
+    def transport(self, state: Any, given: Coefficients, loads: Sequence[Load], assembler: Assembler) -> WeakForm:
+        result = super().transport(state, given, loads, assembler)
         flux, y = ufl.split(state)
-        y_test = self.primary(test)
+        y_test = self.primary(ufl.TestFunction(self.space))
         mismatch = (y.dx(0) + flux[0]).dx(0)
         result.residual += ufl.CellVolume(self.mesh) ** 2 * mismatch * y_test.dx(0, 0) * ufl.dx
         return result

@@ -5,22 +5,26 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from fecontrol.data.conversion import Data
-from fecontrol.equations.base import StationaryEquation
+from fecontrol.data.conversion import Data, read_data
+from fecontrol.data.symbols import Scope
+from fecontrol.equations.base import Gain, StationaryEquation
 from fecontrol.errors import InputError
+from fecontrol.fem.symbolic import Expression
 from fecontrol.options import Options
 from fecontrol.parallel import Array
+from fecontrol.time.inertia import Gains
+from fecontrol.time.terminals import frozen
 
 MAX_STEPS = 10_000_000
 
 
 class Parabolic(Options):
-    """y_t + `equation`, by dG(0).
+    """capacity y_t + `equation`, by dG(0).
 
     Args:
         equation: The stationary part.
         times: The ends of the steps, in increasing order.
-        initial: The state at the first time.
+        initial: The state at the first time. It may depend on controls.
 
     Example:
         >>> heat = fc.Parabolic(fc.Elliptic(rod), np.linspace(0, 1, 5), initial=1)
@@ -43,6 +47,22 @@ def split_time(equation: StationaryEquation | Parabolic) -> tuple[StationaryEqua
     if isinstance(equation, Parabolic):
         return _checked_equation(equation.equation), _checked_times(equation.times)
     return equation, None
+
+
+def read_initial(initial: Data, equation: StationaryEquation, state: Any, scope: Scope) -> Expression:
+    """The `initial` value as UFL. It is never interpolated."""
+    assert scope.times is not None
+    shape = equation.primary(state).ufl_shape
+    return frozen(read_data(initial, scope, "time.initial", equation.degree + 2, shape), scope.times[0])
+
+
+def gains_of(gain: Gain | None, equation: StationaryEquation, state: Any, initial: Expression) -> Gains | None:
+    """The forms of a `gain` in the first step and in the later ones."""
+    if gain is None:
+        return None
+    earlier = dolfinx.fem.Function(equation.space)
+    new = equation.primary(state)
+    return Gains(gain(new, initial), gain(new, equation.primary(earlier)), earlier)
 
 
 def _checked_equation(equation: Any) -> StationaryEquation:

@@ -10,7 +10,7 @@ import ufl
 from fecontrol.errors import InputError
 from fecontrol.fem import spaces
 from fecontrol.fem.quadrature import Quadrature, custom_rule
-from fecontrol.mesh.parts import Part, cell_entities, exterior, interior, require_own_tags
+from fecontrol.mesh.parts import Part, cell_entities, exterior, interior, marks, require_own_tags
 from fecontrol.parallel import Array, anywhere
 
 ROW_WIDTHS = {"cell": 1, "exterior_facet": 2, "interior_facet": 4, "ridge": 2, "vertex": 2}
@@ -36,6 +36,14 @@ def support(integral: ufl.Integral, mesh: dolfinx.mesh.Mesh) -> Part | None:
     if whole.on_boundary and isinstance(data, list) and anywhere(mesh.comm, ~np.isin(entities, whole.entities)):
         return None
     return whole.select(entities)
+
+
+def within_interface(integral: ufl.Integral, part: Part) -> bool:
+    """Whether an integral is taken over interior facets that all belong to `part`."""
+    if integral.integral_type() != "interior_facet" or integral.subdomain_id() == "everywhere":
+        return False
+    inside = marks(part.mesh, part.dimension, part.entities)
+    return not anywhere(part.mesh.comm, ~inside[_marked(integral, part.mesh)])
 
 
 def over(integral: ufl.Integral, part: Part) -> ufl.Integral:

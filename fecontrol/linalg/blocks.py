@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fecontrol.linalg.matrices import from_entries, from_rows, matrix_sum, offset
+from fecontrol.linalg.matrices import as_vec, from_entries, from_rows, matrix_sum, offset
 from fecontrol.linalg.operators import Operator
 from fecontrol.parallel import Array, anywhere, largest
 
@@ -43,6 +43,10 @@ class Blocks(RowwiseOperator):
         self._kept: dict[int, Operator] = {}
         self._capacity = 1
 
+    @classmethod
+    def repeating(cls, operator: Operator) -> "Blocks":
+        return cls(lambda row: operator, constant=True)
+
     def __getitem__(self, row: int) -> Operator:
         if self.constant:
             row = 0
@@ -63,14 +67,71 @@ class Blocks(RowwiseOperator):
         return np.array([self[row].apply(vector, transpose) for row, vector in enumerate(trajectory)])
 
     def matrix(self, weights: Array) -> PETSc.Mat:
-        return space_time([(row, row, weight, self[row]) for row, weight in enumerate(weights)], len(weights))
+        terms = [(row, row, weight, self[row]) for row, weight in enumerate(weights) if weight]
+        return space_time(terms, len(weights))
+
+
+class Weighted(RowwiseOperator):
+    """`blocks` with each row multiplied by its entry of `factors`. Those with a factor of zero are never built."""
+
+    def __init__(self, blocks: Blocks, factors: Array) -> None:
+        self._blocks = blocks
+        self._factors = factors
+        self._rows: list[int] = np.flatnonzero(factors).tolist()
+
+    def apply(self, trajectory: Array, transpose: bool = False) -> Array:
+        result = np.zeros((len(trajectory), self._blocks[self._rows[0]].shape[transpose]))
+        for row in self._rows:
+            result[row] = self._factors[row] * self._blocks[row].apply(trajectory[row], transpose)
+        return result
+
+    def matrix(self, weights: Array) -> PETSc.Mat:
+        return self._blocks.matrix(weights * self._factors)
+
+
+class Scaled(RowwiseOperator):
+    """An `operator` whose image is multiplied by a factor for each column, the `scale`."""
+
+    def __init__(self, operator: RowwiseOperator, scale: Array) -> None:
+        self._operator = operator
+        self._scale = scale
+
+    def apply(self, trajectory: Array, transpose: bool = False) -> Array:
+        if transpose:
+            return self._operator.apply(trajectory * self._scale, transpose)
+        return self._operator.apply(trajectory) * self._scale
+
+    def matrix(self, weights: Array) -> PETSc.Mat:
+        matrix = self._operator.matrix(weights)
+        matrix.diagonalScale(as_vec(np.tile(self._scale, len(weights)), matrix.comm))
+        return matrix
+
+
+class Sum(RowwiseOperator):
+    def __init__(self, terms: Sequence[RowwiseOperator]) -> None:
+        self._terms = terms
+
+    @classmethod
+    def of(cls, terms: Sequence[RowwiseOperator | None]) -> RowwiseOperator | None:
+        """None stands for zero, and a single term for itself."""
+        present = [term for term in terms if term is not None]
+        return cls(present) if len(present) > 1 else next(iter(present), None)
+
+    def apply(self, trajectory: Array, transpose: bool = False) -> Array:
+        result = self._terms[0].apply(trajectory, transpose)
+        for term in self._terms[1:]:
+            result += term.apply(trajectory, transpose)
+        return result
+
+    def matrix(self, weights: Array) -> PETSc.Mat:
+        return matrix_sum([term.matrix(weights) for term in self._terms])
 
 
 class Tiles(RowwiseOperator):
     """`tiles[i][j]` maps the columns `sources[j]` of a trajectory to the columns `images[i]`. None stands for zero."""
 
     def __init__(
-        self, tiles: Sequence[Sequence[Blocks | None]], images: Sequence[slice], sources: Sequence[slice]
+        self, tiles: Sequence[Sequence[RowwiseOperator | None]], images: Sequence[slice], sources: Sequence[slice]
     ) -> None:
         self._height = images[-1].stop
         self._width = sources[-1].stop
@@ -93,8 +154,9 @@ class Tiles(RowwiseOperator):
     def matrix(self, weights: Array) -> PETSc.Mat:
         placed = []
         for tile, image, source in self._tiles:
-            comm = tile[0].comm
-            widened = tile.matrix(weights).matMult(selection(source, self._width, len(weights), comm))
+            matrix = tile.matrix(weights)
+            comm = matrix.comm.tompi4py()
+            widened = matrix.matMult(selection(source, self._width, len(weights), comm))
             placed.append(selection(image, self._height, len(weights), comm).transposeMatMult(widened))
         return matrix_sum(placed)
 
@@ -111,10 +173,22 @@ def is_zero(trajectory: Array, comm: MPI.Comm) -> bool:
     return not anywhere(comm, trajectory[-1, ::SAMPLE_STRIDE].any() or trajectory.any())
 
 
-def selection(columns: slice, width: int, rows: int, comm: MPI.Comm) -> PETSc.Mat:
-    """The matrix that picks these `columns` from a flattened trajectory, of which this rank has `rows` by `width`."""
-    picked = np.arange(rows * width).reshape(rows, width)[:, columns].ravel() + offset(rows * width, comm)
+def selection(columns: slice, width: int, rows: int, comm: MPI.Comm, first: int | None = None) -> PETSc.Mat:
+    """The matrix that picks these `columns` from a flattened trajectory, of which this rank has `rows` by `width`.
+
+    It takes all rows, or the `first` so many.
+    """
+    picked = np.arange(rows * width).reshape(rows, width)[:first, columns].ravel() + offset(rows * width, comm)
     return from_rows(np.arange(len(picked) + 1), picked, np.ones(len(picked)), rows * width, comm)
+
+
+def flattened(columns: Array, row: Array | int, starts: Array, rows: int) -> Array:
+    """The places of global `columns` of a `row` in a flattened trajectory, whose ranks' columns have these `starts`.
+
+    Each rank's share is contiguous, so a column's place depends on the rank that owns it.
+    """
+    owners = np.searchsorted(starts, columns, side="right") - 1
+    return columns + starts[owners] * (rows - 1) + row * np.diff(starts)[owners]
 
 
 def space_time(terms: list[tuple[int, int, float, Operator]], rows: int) -> PETSc.Mat:
@@ -129,17 +203,14 @@ def space_time(terms: list[tuple[int, int, float, Operator]], rows: int) -> PETS
         return matrix
     height, width = first.shape
     top = offset(height * rows, first.comm)
-    # Each rank's share of a trajectory is contiguous, so a column's place depends on the rank that owns it.
     starts = first.matrix.getOwnershipRangesColumn()
-    widths = np.diff(starts)
     row_indices = []
     column_indices = []
     values = []
     for image_row, source_row, factor, operator in terms:
         pointers, columns, entries = operator.matrix.getValuesCSR()
-        owners = np.searchsorted(starts, columns, side="right") - 1
         row_indices.append(top + image_row * height + np.repeat(np.arange(height), np.diff(pointers)))
-        column_indices.append(columns + starts[owners] * (rows - 1) + source_row * widths[owners])
+        column_indices.append(flattened(columns, source_row, starts, rows))
         values.append(factor * entries)
     shape = (height * rows, width * rows)
     return from_entries(

@@ -16,7 +16,7 @@ class Components:
     """Tells apart the `count` components of a vector by a label for each coefficient.
 
     Args:
-        labels: The component of each coefficient that this rank owns.
+        labels: The component of each coefficient that this rank owns, or -1 for one that enters no norm.
         count: The number of components.
         weights: That of each row in the norm of a trajectory.
         comm: The ranks that share the vector.
@@ -27,7 +27,7 @@ class Components:
         self.count = count
         self.comm = comm
         self._weights = weights
-        self._masks = (labels == np.arange(count)[:, None]).astype(float) if count > 1 else None
+        self._masks = (labels == np.arange(count)[:, None]).astype(float) if count > 1 or labels.any() else None
 
     def norms(self, values: Array) -> Array:
         """The Euclidean norm of each component of a vector, or of a trajectory."""

@@ -94,8 +94,20 @@ class Part:
             return self
         return replace(self.select(other.entities), embedded=self.embedded and other.embedded)
 
+    def __or__(self, other: "Part") -> "Part":
+        embedded = self.embedded or other.embedded
+        whole = (self.whole or other.whole) and not embedded
+        return replace(self, entities=np.union1d(self.entities, other.entities), whole=whole, embedded=embedded)
+
     def __sub__(self, other: "Part") -> "Part":
         return replace(self, entities=self.entities[~np.isin(self.entities, other.entities)], whole=False)
+
+
+def same_place(first: Part, second: Part) -> bool:
+    """Whether two parts are the same entities of one mesh."""
+    if first.mesh is not second.mesh or first.dimension != second.dimension:
+        return False
+    return first is second or not anywhere(first.mesh.comm, not np.array_equal(first.entities, second.entities))
 
 
 def require_supported(mesh: Any, key: str) -> None:

@@ -1,7 +1,7 @@
 """Any objective that UFL can write, and sums of objectives."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import ufl
@@ -11,7 +11,7 @@ from fecontrol.data.conversion import required_arguments
 from fecontrol.errors import InputError
 from fecontrol.fem import forms
 from fecontrol.fem.symbolic import terminals
-from fecontrol.objectives.base import Integrals, Objective, Variables
+from fecontrol.objectives.base import Integral, Integrals, Objective, Variables
 
 type Objectives = Objective | Callable[..., ufl.Form] | Sequence[Objectives]
 """An objective, a function that returns its running form, or a list that stands for their sum."""
@@ -23,6 +23,7 @@ class Functional(Objective):
 
     Attributes:
         running: A function (y, u) that returns a form, which is integrated over time if there is any.
+            With named controls, u is a dict of them.
         final: A function (y) that returns a form, which is taken at the last time.
 
     Example:
@@ -40,7 +41,9 @@ class Functional(Objective):
         if self.final is not None and not variables.timed:
             raise InputError("objective.final: a stationary problem has no final time")
         running = _evaluate(self.running, {"y": variables.state, "u": variables.control}, variables, "objective")
-        return Integrals(running, _evaluate(self.final, {"y": variables.state}, variables, "objective.final"))
+        final = _evaluate(self.final, {"y": variables.state}, variables, "objective.final")
+        integrals = [Integral("running", running), Integral("final", final, final=True)]
+        return Integrals([integral for integral in integrals if integral.forms])
 
 
 def integrals_of(objective: Objective | Callable[..., ufl.Form] | Sequence[Any], variables: Variables) -> Integrals:
@@ -51,14 +54,19 @@ def integrals_of(objective: Objective | Callable[..., ufl.Form] | Sequence[Any],
         return Functional(objective).integrals(variables)  # type: ignore[arg-type]
     terms = [integrals_of(term, variables) for term in objective]
     misfits = [term.flux_misfit for term in terms if term.flux_misfit is not None]
-    return Integrals(
-        forms.add(term.running for term in terms),
-        forms.add(term.final for term in terms),
-        data={f"{key} (term {i + 1})": datum for i, term in enumerate(terms) for key, datum in term.data.items()},
-        weights={f"{key} (term {i + 1})": datum for i, term in enumerate(terms) for key, datum in term.weights.items()},
+    return replace(
+        merged_data(terms),
+        summands=[summand for term in terms for summand in term.summands],
         flux_misfit=sum(misfits) if misfits else None,
         convex_quadratic=all(term.convex_quadratic for term in terms),
-        other_terms=[build for term in terms for build in term.other_terms],
+    )
+
+
+def merged_data(terms: Sequence[Integrals]) -> Integrals:
+    """An empty objective that has the data and the weights of all `terms`."""
+    return Integrals(
+        data={f"{key} (term {i + 1})": datum for i, term in enumerate(terms) for key, datum in term.data.items()},
+        weights={f"{key} (term {i + 1})": datum for i, term in enumerate(terms) for key, datum in term.weights.items()},
     )
 
 
@@ -66,7 +74,9 @@ def _evaluate(function: Any, named: dict[str, Any], variables: Variables, key: s
     if function is None:
         return None
     if not callable(function) or isinstance(function, ufl.Form | ufl.core.expr.Expr | type):
-        raise InputError(f"{key}: expected Tracking, Functional or a function that returns a UFL form")
+        raise InputError(
+            f"{key}: expected Tracking, Sensors, Functional, Composed or a function that returns a UFL form"
+        )
     arguments = list(named.values())
     if required_arguments(function) > len(arguments):
         if variables.flux is None:
@@ -75,5 +85,6 @@ def _evaluate(function: Any, named: dict[str, Any], variables: Variables, key: s
     form = written.call(function, arguments, variables.mesh, key, f"lambda {', '.join(named)}: y**2 * ufl.dx")
     if variables.degree == 0:
         written.require_no_derivative(form, variables.state, key)
-    unknowns = [terminal for argument in arguments for terminal in terminals(argument)]
-    return written.read_form(form, variables.mesh, key, unknowns)
+    values = [value for given in arguments for value in (given.values() if isinstance(given, Mapping) else [given])]
+    unknowns = [terminal for value in values for terminal in terminals(value)]
+    return written.read_form(form, variables.scope, key, unknowns)

@@ -2,19 +2,20 @@
 
 from functools import cached_property
 
-import dolfinx
 import numpy as np
+import scipy.sparse
 import ufl
 
-from fecontrol.fem import forms
 from fecontrol.fem.forms import Form
-from fecontrol.fem.symbolic import depends, has_kinks
-from fecontrol.linalg.blocks import Blocks, RowwiseOperator, space_time
-from fecontrol.linalg.operators import Operator
+from fecontrol.fem.symbolic import has_kinks
+from fecontrol.linalg.blocks import Blocks, RowwiseOperator, Weighted
+from fecontrol.linalg.rows import RowMap
+from fecontrol.objectives.hessians import MappedHessian
 from fecontrol.objectives.term import Hessian, HessianMatrices, ObjectiveTerm, sum_in_place
-from fecontrol.parallel import Array, total
+from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler, Values
 from fecontrol.time.scheme import TimeScheme
+from fecontrol.time.terminals import frozen
 from fecontrol.time.variables import Variable, tiled
 
 
@@ -39,11 +40,18 @@ class SecondDerivatives:
         _, _, grid = self._blocks[-1]
         return any(form is not None for row in grid for form in row)
 
-    def at(self, values: Values, assembler: Assembler, *, by_control: bool = True) -> Hessian:
-        """Without `by_control`, the second derivative by the control alone is left out."""
+    def at(
+        self, values: Values, assembler: Assembler, *, by_control: bool = True, factors: Array | None = None
+    ) -> Hessian:
+        """Each row is multiplied by its entry of any `factors`. Without `by_control`, the block uu is left out."""
+
+        def tile(form: Form) -> RowwiseOperator | None:
+            blocks = assembler.operators(form, values)
+            return blocks if blocks is None or factors is None else Weighted(blocks, factors)
+
         operators = []
         for image, source, grid in self._blocks:
-            tiles = [[assembler.operators(form, values) for form in row] for row in grid]
+            tiles = [[tile(form) for form in row] for row in grid]
             operators.append(tiled(tiles, image, source))
         state_state, state_control, control_control = operators
         return _RowwiseHessian(state_state, state_control, control_control if by_control else None, assembler.scheme)
@@ -95,39 +103,33 @@ class RunningIntegral(ObjectiveTerm):
 
 
 class FinalIntegral(ObjectiveTerm):
-    """A `form` in the function `state`, at the last time."""
+    """A `form` in the functions of `state` and `control`, at the last time."""
 
-    def __init__(self, form: ufl.Form, state: dolfinx.fem.Function, assembler: Assembler) -> None:
-        assert assembler.scheme.times is not None
-        self._form = form
-        self._state = state
-        self._assembler = assembler
-        self._scheme = assembler.scheme
-        self._end = assembler.scheme.times[-1]
-        self._last = assembler.scheme.rows - 1
-        self._gradient = forms.derivative(form, state)
-        self._hessian = forms.derivative(self._gradient, state)
-        constant = self._hessian is None or not depends(self._hessian, state)
-        self.quadratic = constant and not has_kinks(form, [state])
+    def __init__(self, form: ufl.Form, state: Variable, control: Variable, assembler: Assembler) -> None:
+        scheme = assembler.scheme
+        assert scheme.times is not None
+        self._at_end = RunningIntegral(frozen(form, scheme.times[-1]), state, control, assembler.timeless)
+        self._widths = state.size, control.size
+        self.quadratic = self._at_end.quadratic
+        shares = np.zeros((1, scheme.rows))
+        shares[0, list(scheme.end_weights)] = list(scheme.end_weights.values())
+        self._end = RowMap(scipy.sparse.csr_array(shares), scheme.weights, np.ones(1))
 
     def value(self, states: Array, controls: Array) -> float:
-        share = self._assembler.scalar(self._form, self._values(states), self._last, self._end)
-        return total(self._assembler.comm, share)
+        return self._at_end.value(self._end.apply(states), self._end.apply(controls))
 
     def state_gradient(self, states: Array, controls: Array) -> Array | None:
-        form = self._gradient
-        if form is None:
-            return None
-        return _spread(self._assembler.vector(form, self._values(states), self._last, self._end), self._scheme)
+        return self._spread(self._at_end.state_gradient(self._end.apply(states), self._end.apply(controls)))
+
+    def control_gradient(self, states: Array, controls: Array) -> Array | None:
+        return self._spread(self._at_end.control_gradient(self._end.apply(states), self._end.apply(controls)))
 
     def hessian(self, states: Array, controls: Array) -> Hessian:
-        form = self._hessian
-        if form is None:
-            return _RowwiseHessian(None, None, None, self._scheme)
-        return _FinalHessian(self._assembler.operator(form, self._values(states), self._last, self._end), self._scheme)
+        at_end = self._at_end.hessian(self._end.apply(states), self._end.apply(controls))
+        return MappedHessian(at_end, self._end, self._end, self._widths)
 
-    def _values(self, states: Array) -> Values:
-        return {self._state: self._assembler.steady(self._scheme.end_value(states))}
+    def _spread(self, derivative: Array | None) -> Array | None:
+        return None if derivative is None else self._end.adjoint(derivative)
 
 
 class _RowwiseHessian(Hessian):
@@ -156,29 +158,8 @@ class _RowwiseHessian(Hessian):
 
     def matrices(self) -> HessianMatrices:
         blocks = (self._state_state, self._state_control, self._control_control)
-        return HessianMatrices(*(None if block is None else block.matrix(self._weights) for block in blocks))
-
-
-class _FinalHessian(Hessian):
-    def __init__(self, operator: Operator, scheme: TimeScheme) -> None:
-        self._operator = operator
-        self._scheme = scheme
-
-    def state_row(self, states: Array, controls: Array | None) -> Array:
-        return _spread(self._operator.apply(self._scheme.end_value(states)), self._scheme)
-
-    def matrices(self) -> HessianMatrices:
-        ends = self._scheme.end_weights.items()
-        terms = [(row, column, left * right, self._operator) for row, left in ends for column, right in ends]
-        return HessianMatrices(space_time(terms, self._scheme.rows))
-
-
-def _spread(derivative: Array, scheme: TimeScheme) -> Array:
-    """A `derivative` by the value at the last time, as one by the whole trajectory."""
-    result = np.zeros((scheme.rows, len(derivative)))
-    for row, factor in scheme.end_weights.items():
-        result[row] = factor / scheme.weights[row] * derivative
-    return result
+        state_state, state_control, control_control = (block and block.matrix(self._weights) for block in blocks)
+        return HessianMatrices(state_state, state_control, control_control)
 
 
 def _applied(blocks: RowwiseOperator | None, trajectory: Array | None, transpose: bool = False) -> Array | None:

@@ -1,4 +1,4 @@
-"""A term of the discrete objective: its value, its gradient, and its Hessian as an action and perhaps as matrices.
+"""A term of the discrete objective: its value, its gradient, and its Hessian as an action and as matrices.
 
 Derivatives are taken in the inner product that weights each row by the time scheme's weights.
 """
@@ -6,23 +6,39 @@ Derivatives are taken in the inner product that weights each row by the time sch
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from fecontrol.errors import InputError
 from fecontrol.linalg.blocks import Blocks
 from fecontrol.linalg.matrices import matrix_sum
 from fecontrol.parallel import Array
 
 
+class Dyad(NamedTuple):
+    """`curvature` g g', for the trajectories of a gradient g. None stands for zero."""
+
+    curvature: float
+    by_state: Array | None
+    by_control: Array | None
+
+
 @dataclass(frozen=True)
 class HessianMatrices:
-    """The blocks on flattened trajectories, with each row multiplied by its weight. None stands for zero."""
+    """The blocks on flattened trajectories, with each row multiplied by its weight. None stands for zero.
+
+    The `dyads` are added to them. They would fill the matrices.
+    """
 
     state_state: PETSc.Mat | None = None
     state_control: PETSc.Mat | None = None
     control_control: PETSc.Mat | None = None
+    dyads: Sequence[Dyad] = ()
+
+    @property
+    def blocks(self) -> tuple[PETSc.Mat | None, PETSc.Mat | None, PETSc.Mat | None]:
+        return self.state_state, self.state_control, self.control_control
 
 
 class Hessian(ABC):
@@ -41,8 +57,8 @@ class Hessian(ABC):
         """The same for the derivative by the control."""
         return None
 
-    def matrices(self) -> HessianMatrices:
-        raise InputError("objective: a term has no sparse Hessian, which the interior point method needs")
+    @abstractmethod
+    def matrices(self) -> HessianMatrices: ...
 
 
 class ObjectiveTerm(ABC):
@@ -84,6 +100,7 @@ class HessianSum(Hessian):
             matrix_sum([part.state_state for part in parts]),
             matrix_sum([part.state_control for part in parts]),
             matrix_sum([part.control_control for part in parts]),
+            [dyad for part in parts for dyad in part.dyads],
         )
 
 

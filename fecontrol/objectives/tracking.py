@@ -6,10 +6,10 @@ from numbers import Real
 import ufl
 
 from fecontrol.data.conversion import Data, read_data
+from fecontrol.data.symbols import is_open
 from fecontrol.errors import InputError
-from fecontrol.fem import forms
 from fecontrol.fem.places import Place, locate
-from fecontrol.objectives.base import Integrals, Objective, Variables
+from fecontrol.objectives.base import Integral, Integrals, Objective, Variables
 
 
 @dataclass(kw_only=True, eq=False, slots=True)
@@ -40,7 +40,7 @@ class Tracking(Objective):
     final_state_weight: Data = 1.0
 
     def integrals(self, variables: Variables) -> Integrals:
-        clock = variables.clock
+        scope = variables.scope
         degree = variables.degree
         if self.state is None and self.flux is None and self.final_state is None:
             raise InputError("objective: give at least one target: state, flux or final_state")
@@ -49,7 +49,7 @@ class Tracking(Objective):
         if self.flux is not None and variables.flux is None:
             raise InputError("objective.flux: this equation defines no flux; write the term as a Functional")
         part = locate(variables.mesh, self.on, "objective.on")
-        result = Integrals(convex_quadratic=True)
+        result = Integrals()
         for name, variable in ("state", variables.state), ("flux", variables.flux), ("final_state", variables.state):
             key = f"objective.{name}"
             given_weight = getattr(self, f"{name}_weight")
@@ -58,17 +58,16 @@ class Tracking(Objective):
                 if not isinstance(given_weight, Real) or given_weight not in (0, 1):
                     raise InputError(f"{key}_weight: has no target to weigh; give {key} too")
                 continue
-            target = read_data(getattr(self, name), clock, key, degree + 2, variable.ufl_shape)
-            weight = read_data(given_weight, clock, f"{key}_weight", max(degree, 1))
+            target = read_data(getattr(self, name), scope, key, degree + 2, variable.ufl_shape)
+            weight = read_data(given_weight, scope, f"{key}_weight", max(degree, 1))
             result.data[key] = target, part
             result.data[f"{key}_weight"] = weight, part
-            result.weights[f"{key}_weight"] = weight, part
+            if not is_open(weight):
+                result.weights[f"{key}_weight"] = weight, part
             misfit = variable - target
             term = weight / 2 * ufl.inner(misfit, misfit) * part.measure
-            if name == "final_state":
-                result.final = term
-            else:
-                result.running = forms.add([result.running, term])
+            result.summands.append(Integral(name, term, final=name == "final_state"))
             if name == "flux" and not part.on_boundary:
                 result.flux_misfit = (weight if part.whole else weight * part.indicator()) * misfit
+        result.convex_quadratic = not any(map(is_open, result.forms))
         return result

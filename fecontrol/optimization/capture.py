@@ -1,58 +1,64 @@
 """Turn an optimiser's outcome into a snapshot.
 
-What needs kernels of its own is put off until it is asked for. Those functions hold the control, the forms and the
+What needs kernels of its own is put off until it is asked for. Those functions hold the controls, the forms and the
 outcome, whose data are copies, but neither the system nor its factorisations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import dolfinx
-import numpy as np
 
-from fecontrol.constraints.variation import TotalVariation
-from fecontrol.controls.base import Projected
-from fecontrol.controls.extension import extended
-from fecontrol.controls.nodal import NodalControl, as_nodal
-from fecontrol.controls.projection import SingleControl, as_single
-from fecontrol.controls.variational import VariationalControl
+from fecontrol.constraints.control import variation_name
 from fecontrol.data.fields import Field
+from fecontrol.equations.components import nodal_components
 from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import interior
+from fecontrol.optimization.captured_control import CapturedControl
 from fecontrol.optimization.run import Outcome, Run
-from fecontrol.parallel import Array, total
-from fecontrol.results.snapshot import Coefficients, Fields, Jumps, Snapshot
+from fecontrol.parallel import largest, smallest
+from fecontrol.results.snapshot import Coefficients, Fields, KeptControl, Snapshot
 from fecontrol.system.discretization import Discretization
 from fecontrol.system.system import System
 from fecontrol.version import VERSION
 
 
-def capture(discretization: Discretization, system: System, outcome: Outcome, run: Run) -> Snapshot:
-    """The snapshot of an `outcome`, which need not be the last of its `run`."""
+def capture(
+    discretization: Discretization, system: System, outcome: Outcome, run: Run, fit: dict[str, Any] | None = None
+) -> Snapshot:
+    """The snapshot of an `outcome`, which need not be the last of its `run`. A `fit` goes into its summary."""
     clock = system.assembler.clock
-    objective = outcome.value
-    if objective is None:
-        objective = system.objective.value(outcome.states, outcome.point.coefficients)
-    objective += float(system.control.cost(outcome.point) + outcome.variation_cost)
+    misfit = outcome.value
+    if misfit is None:
+        misfit = system.objective.value(outcome.states, outcome.point.coefficients)
+    costs = _costs(system, outcome)
+    objective = misfit + float(sum(costs.values()))
     figures = _figures(system, outcome, run, objective)
+    if fit is not None:
+        figures["fit"] = fit
 
-    control = as_single(system.control)
-    point = outcome.point
-    if outcome.by_formula:
-        assert system.formula is not None
-        control = system.formula
-        point = control.project(-outcome.adjoints / control.l2)
-    fields = _fields(discretization, system.adjoint, outcome, control, point)
+    controls = _controls(discretization, system, outcome)
+    fields = _fields(discretization, system, outcome, controls)
     if clock.samples_data:
-        # A callable may give other values by the time that a field is asked for.
+        # A callable may give other values by the time that a field or the summary is asked for.
         clock.record(field.expression for field in fields.values())
+    misfits = _misfits(system, outcome, misfit)
+    state_range = _state_range(discretization, outcome, fields)
+    single = controls[0] if system.names == [None] else None
 
-    amplitudes = control.amplitudes(point)
-    if amplitudes is not None and clock.times is None:
-        amplitudes = amplitudes[0]
-    steps = _StepFunction(as_nodal(control), point, outcome.jump_threshold) if control.tv else None
+    def summary() -> dict[str, Any]:
+        least, greatest = state_range()
+        result = figures | {"terms": misfits | costs, "state": {"min": least, "max": greatest}}
+        if single is not None:
+            result["control"] = single.statistics()
+        elif controls:
+            result["controls"] = {control.name: control.statistics() for control in controls}
+        if outcome.constraints:
+            result["constraints"] = outcome.constraints
+        return result
+
     return Snapshot(
         mesh=system.assembler.mesh,
         times=clock.times,
@@ -61,12 +67,14 @@ def capture(discretization: Discretization, system: System, outcome: Outcome, ru
         converged=outcome.failure is None,
         iterations=len(run.history),
         history=list(run.history),
-        amplitudes=amplitudes,
+        amplitudes=None if single is None else single.amplitudes,
+        controls={control.name: control.amplitudes for control in controls if control.name is not None},
+        varying=[slot.name for slot in discretization.slots if slot.assembler.clock.times is not None],
         fields=fields,
-        summary=cache(partial(_summary, figures, outcome, control, point, steps)),
-        jumps=cache(lambda: None if steps is None else steps.jumps()),
-        coefficients=_coefficients(system, outcome),
-        control_means=partial(_cell_means, as_nodal(control)) if discretization.space == "constant" else None,
+        summary=cache(summary),
+        jumps=cache(controls[0].jumps) if len(controls) == 1 else lambda: None,
+        coefficients=None if discretization.simulated else _coefficients(system, outcome),
+        control_means=None if single is None else single.means,
     )
 
 
@@ -89,61 +97,88 @@ def _figures(system: System, outcome: Outcome, run: Run, objective: float) -> di
     }
 
 
-def _summary(
-    figures: dict[str, Any], outcome: Outcome, control: SingleControl, point: Projected, steps: "_StepFunction | None"
-) -> dict[str, Any]:
-    statistics = control.statistics(point)
-    if steps is not None:
-        statistics["jumps"] = steps.count()
-    summary = figures | {"control": statistics}
-    if outcome.constraints:
-        summary["constraints"] = outcome.constraints
-    return summary
+def _costs(system: System, outcome: Outcome) -> dict[str, float]:
+    """Each by its factor's name, followed by that of the control."""
+    costs: dict[str, float] = {}
+    for name, factor, share in zip(system.names, system.factors, system.control.split(outcome.point), strict=True):
+        own = factor.costs(share)
+        if factor.tv:
+            own["tv"] = outcome.variation_costs.get(variation_name(name), 0.0)
+        costs |= {cost if name is None else f"{cost}_{name}": float(value) for cost, value in own.items()}
+    return costs
+
+
+def _misfits(system: System, outcome: Outcome, whole: float) -> dict[str, float]:
+    """The `whole` objective without the costs, by the names of its summands. A single name needs no kernel."""
+    summands = system.integrals.summands
+    misfits = dict.fromkeys((summand.name for summand in summands), 0.0)
+    if len(misfits) == 1:
+        return dict.fromkeys(misfits, whole)
+    equation = system.equation
+    for summand in summands:
+        term = summand.term(equation.state, equation.control, system.assembler)
+        misfits[summand.name] += term.value(outcome.states, outcome.point.coefficients)
+    return misfits
+
+
+def _state_range(discretization: Discretization, outcome: Outcome, fields: Fields) -> Callable[[], tuple[float, float]]:
+    """A function that returns the least and the greatest value. Those of a linear state are among its coefficients."""
+    equation = discretization.equation
+    element = equation.space.ufl_element()
+    if element.is_mixed or element.degree != 1 or not all(nodal_components(element)):
+        return lambda: fields["state"].extremes()
+    comm = discretization.assembler.comm
+    states = outcome.states
+    return lambda: (smallest(comm, states), largest(comm, states))
+
+
+def _controls(discretization: Discretization, system: System, outcome: Outcome) -> list[CapturedControl]:
+    factors = system.factors
+    points = system.control.split(outcome.point)
+    if outcome.by_formula:
+        assert system.formula is not None
+        factors = [system.formula]
+        points = [system.formula.project(-outcome.adjoints / system.formula.l2)]
+    triples = zip(discretization.slots, factors, points, strict=True)
+    return [CapturedControl(slot, factor, point, outcome, system.assembler) for slot, factor, point in triples]
 
 
 def _coefficients(system: System, outcome: Outcome) -> Coefficients:
-    control = as_single(system.control)
-    function = control.function
-    return Coefficients(
-        space=system.equation.space,
-        states=outcome.states,
-        adjoints=outcome.adjoints,
-        controls=outcome.point.coefficients,
-        control_element=None if function is None else function.ufl_element(),
-        control_part=control.part,
-    )
+    controls = {}
+    for name, factor, share in zip(system.names, system.factors, system.control.split(outcome.point), strict=True):
+        element = None if factor.function is None else factor.function.ufl_element()
+        controls[name] = KeptControl(share.coefficients, element, factor.part)
+    return Coefficients(system.equation.space, outcome.states, outcome.adjoints, controls)
 
 
 def _fields(
-    discretization: Discretization,
-    adjoint: dolfinx.fem.Function,
-    outcome: Outcome,
-    control: SingleControl,
-    point: Projected,
+    discretization: Discretization, system: System, outcome: Outcome, controls: Sequence[CapturedControl]
 ) -> Fields:
     builders: dict[str, Callable[[], Field]] = {
-        name: partial(replace, field) for name, field in _equation_fields(discretization, adjoint, outcome).items()
+        name: partial(replace, field) for name, field in _equation_fields(discretization, system, outcome).items()
     }
-    if control.function is not None and control.function.ufl_element().has_custom_quadrature:
-        builders["control"] = partial(extended, as_nodal(control), point.coefficients)
-    else:
-        builders["control"] = partial(control.field, point)
-    if discretization.space == "constant" and discretization.port is not None and control.l2 and not control.tv:
-        build_formula = discretization.formula_builder(discretization.assembler.quadrature.fine)
-        builders["postprocessed_control"] = partial(_projected_adjoint, build_formula, outcome)
+    for control in controls:
+        builders |= control.fields
     for prefix, group in ("multiplier", outcome.multipliers), ("active", outcome.active):
-        builders |= {f"{prefix}_{name}": partial(replace, field) for name, field in group.items()}
+        for name, field in group.items():
+            in_time = field if field.assembler is system.assembler else field.held_through(system.assembler)
+            builders[f"{prefix}_{name}"] = partial(replace, in_time)
+    if discretization.simulated:
+        for name in "adjoint", "adjoint_flux", "postprocessed_control":
+            builders.pop(name, None)
     return Fields(builders)
 
 
-def _equation_fields(
-    discretization: Discretization, adjoint: dolfinx.fem.Function, outcome: Outcome
-) -> dict[str, Field]:
+def _equation_fields(discretization: Discretization, system: System, outcome: Outcome) -> dict[str, Field]:
     """State and adjoint, with their fluxes if the equation has any."""
     equation = discretization.equation
-    form = discretization.form
+    form = system.equation.form
     state = discretization.state
-    values = {state: outcome.states, adjoint: outcome.adjoints}
+    adjoint = system.adjoint
+    values = {
+        **system.equation.values(outcome.states, outcome.point.coefficients),
+        adjoint: system.equation.shown_adjoints(outcome.adjoints),
+    }
 
     def primary(unknowns: dolfinx.fem.Function) -> Field:
         component = (unknowns, 1) if equation.mixed else None
@@ -160,54 +195,6 @@ def _equation_fields(
 
     fields = {"state": primary(state), "adjoint": primary(adjoint)}
     if form.flux is not None and form.adjoint_flux is not None:
-        fields["flux"] = flux(state, form.flux(state))
+        fields["flux"] = flux(state, form.flux)
         fields["adjoint_flux"] = flux(adjoint, form.adjoint_flux(adjoint, discretization.integrals.flux_misfit))
     return fields
-
-
-def _projected_adjoint(build_formula: Callable[[], VariationalControl], outcome: Outcome) -> Field:
-    formula = build_formula()
-    return formula.field(formula.project(-outcome.adjoints / formula.l2))
-
-
-def _cell_means(control: NodalControl, value: Expression) -> Field:
-    means = dolfinx.fem.Function(control.space)
-    return Field(control.assembler, means, {means: control.averages.of(value)}, control.part, 0)
-
-
-class _StepFunction:
-    """A cellwise constant control, whose differences up to a `threshold` are no jumps."""
-
-    def __init__(self, control: NodalControl, point: Projected, threshold: float) -> None:
-        self._control = control
-        self._coefficients = point.coefficients
-        self._threshold = threshold
-
-    def count(self) -> int:
-        return int(total(self._control.assembler.comm, self._heights(TotalVariation(self._control)) != 0))
-
-    def jumps(self) -> Jumps | None:
-        """None unless the control is stationary and lives on an interval."""
-        control = self._control
-        assembler = control.assembler
-        if assembler.clock.times is not None or assembler.mesh.topology.dim != 1:
-            return None
-        variation = TotalVariation(control)
-        heights = self._heights(variation)
-        found = heights != 0
-        positions = np.concatenate(assembler.comm.allgather(variation.corners[found, 0, 0]))
-        heights = np.concatenate(assembler.comm.allgather(heights[found]))
-        order = np.argsort(positions)
-        return Jumps(self._leftmost_value(), positions[order], heights[order])
-
-    def _heights(self, variation: TotalVariation) -> Array:
-        differences = variation.jumps.apply(self._coefficients.ravel())
-        return differences * (abs(differences) > self._threshold)
-
-    def _leftmost_value(self) -> float:
-        control = self._control
-        places = np.where(control.present, control.space.tabulate_dof_coordinates()[: control.size, 0], np.inf)
-        leftmost = (np.inf, 0.0)
-        if places.size:
-            leftmost = (places.min(), self._coefficients[0, places.argmin()])
-        return float(min(control.assembler.comm.allgather(leftmost))[1])

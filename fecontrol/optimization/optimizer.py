@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from fecontrol.arguments import integer, number
+from fecontrol.controls.control import CONTINUOUS
 from fecontrol.errors import InputError, suggestion
 from fecontrol.optimization.run import Outcome, Run, Start
 from fecontrol.system.discretization import Discretization
@@ -79,8 +80,14 @@ class Optimizer(ABC):
 
 def projection_obstacle(discretization: Discretization) -> str | None:
     """Why a problem is not one of a projected control that determines the state, or None if it is."""
-    if discretization.settings.tv:
-        return "it cannot take control.tv"
+    for slot in discretization.slots:
+        settings = slot.settings
+        if settings.tv:
+            return f"it cannot take {slot.key}.tv"
+        if settings.rate is not None and slot.space in CONTINUOUS and slot.part.dimension:
+            return f"it cannot take {slot.key}.rate for a continuous control"
+        if settings.couples_steps and (settings.integral_lower is not None or settings.integral_upper is not None):
+            return f"it cannot take bounds on the integral of {slot.key} together with its rate"
     if discretization.constrained:
         return "it cannot take constraints on the state"
     if discretization.form.floating:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fecontrol.controls.base import Projected
+from fecontrol.controls.variational import VariationalControl
 from fecontrol.data.fields import Field
 from fecontrol.parallel import Array
 from fecontrol.system.model import Model
@@ -45,7 +46,7 @@ class Start:
         control = self.origin.control
         if self.guess is not None and self.guess.controls is not None:
             return control.nearest(self.guess.controls)
-        if control.has_coefficients:
+        if not isinstance(control, VariationalControl):
             return control.nearest(self.origin.controls)
         adjoints = control.zeros() if self.guess is None else self.guess.adjoints
         return control.project(-adjoints / control.l2)
@@ -66,9 +67,10 @@ class Outcome:
     multipliers: dict[str, Field] = field(default_factory=dict)
     active: dict[str, Field] = field(default_factory=dict)
     constraints: dict[str, float] = field(default_factory=dict)
-    variation_cost: float = 0.0
-    jump_threshold: float = 0.0
-    """Differences of the control up to this size are not jumps."""
+    variation_costs: dict[str, float] = field(default_factory=dict)
+    """By the name of each total variation."""
+    jump_thresholds: dict[str, float] = field(default_factory=dict)
+    """Likewise. Differences of its control up to this size are not jumps."""
     by_formula: bool = False
     """The `point` holds a variational control's values at the quadrature points, and clip(-z / l2) reproduces them."""
 

@@ -1,34 +1,61 @@
-"""Turn an earlier solution, or a first control, into a starting point."""
+"""Turn an earlier solution, or first controls, into a starting point."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import ufl
 
-from fecontrol.controls.base import with_coefficients
-from fecontrol.controls.projection import as_single
-from fecontrol.data.checks import require_finite
+from fecontrol.controls.projection import Earlier, SingleControl
 from fecontrol.data.conversion import Data
 from fecontrol.data.transfer import Carrier
-from fecontrol.errors import InputError
-from fecontrol.mesh.parts import warn
+from fecontrol.errors import InputError, suggestion
+from fecontrol.mesh.parts import same_place, warn
 from fecontrol.optimization.run import Guess, Start
-from fecontrol.parallel import Array, anywhere
-from fecontrol.results.snapshot import Coefficients, Snapshot
+from fecontrol.parallel import Array
+from fecontrol.results.snapshot import Coefficients, KeptControl, Snapshot, control_field
 from fecontrol.results.solution import Solution
 from fecontrol.system.discretization import Discretization
+from fecontrol.system.rest import first_controls
 from fecontrol.system.system import System
 
 
 def begin(start: Solution | Data, discretization: Discretization, system: System) -> Start:
     """Where a solve begins for a user's `start`. A nonlinear problem is first linearised at its control."""
-    if start is None:
-        return Start(discretization.origin(system), None)
-    if isinstance(start, Solution):
+    if isinstance(start, Solution) and "adjoint" in start._snapshot.fields:
         return _from_solution(start._snapshot, discretization, system)
-    controls = system.control.coefficients_of(start, "start")
-    require_finite([controls], {}, "start", system.assembler)
-    controls = _within_bounds(controls, system)
+    starts = given_controls(start, "start", discretization, system)
+    if all(controls is None for controls in starts):
+        return Start(discretization.origin(system), None)
+    controls = first_controls(system, starts)
     origin = discretization.origin(system, controls)
     return Start(origin, Guess(origin.states, np.zeros(origin.states.shape), controls, from_solution=False))
+
+
+def given_controls(
+    given: Solution | Data, key: str, discretization: Discretization, system: System
+) -> list[Array | None]:
+    """The coefficients of each control in what is `given` under a `key`, or else of its own start, or None."""
+    if not isinstance(given, Solution):
+        return discretization.starts(system, _by_name(given, key, system), key)
+    own_starts = discretization.starts(system, {}, key)
+    earlier = _earlier_controls(given._snapshot, system)
+    for slot, controls in zip(discretization.slots, earlier, strict=True):
+        if controls is None:
+            warn(system.assembler.mesh, f"{key}: has no counterpart of {slot.key}, which keeps its own start")
+    return [own if controls is None else controls for own, controls in zip(own_starts, earlier, strict=True)]
+
+
+def _by_name(given: Data, key: str, system: System) -> Mapping[str | None, Any]:
+    names = [name for name in system.names if name is not None]
+    if given is None or system.names == [None]:
+        return {None: given}
+    if not isinstance(given, Mapping):
+        raise InputError(f"{key}: expected a solution, or a dict with data for controls by name")
+    for name in given:
+        if name not in names:
+            raise InputError(f"{key}: no control is called '{name}'; {suggestion(str(name), names)}")
+    return given
 
 
 def _from_solution(earlier: Snapshot, discretization: Discretization, system: System) -> Start:
@@ -43,8 +70,13 @@ def _from_solution(earlier: Snapshot, discretization: Discretization, system: Sy
         adjoints = _carried_unknowns(earlier, "adjoint_flux", "adjoint", system)
     adjoints = adjoints * equation.free
 
-    controls = _earlier_controls(earlier, system)
-    origin = discretization.origin(system, None if controls is None else _within_bounds(controls, system))
+    controls = None
+    if len(system.factors) > 1 or (control.variable.has_steady and not system.quadratic):
+        controls = first_controls(system, given_controls(Solution(earlier), "start", discretization, system))
+    elif control.has_coefficients or not system.quadratic:
+        (found,) = _earlier_controls(earlier, system)
+        controls = None if found is None else first_controls(system, [found])
+    origin = discretization.origin(system, controls)
     if controls is None and control.has_coefficients:
         if control.l2:
             controls = control.project(-origin.gradient(None, origin.controls, adjoints) / control.l2).coefficients
@@ -54,45 +86,38 @@ def _from_solution(earlier: Snapshot, discretization: Discretization, system: Sy
     return Start(origin, Guess(equation.constrained(states), adjoints, controls, progress=progress))
 
 
-def _earlier_controls(earlier: Snapshot, system: System) -> Array | None:
-    """The earlier control, if it has a counterpart here and is needed."""
-    control = system.control
-    if system.quadratic and not control.has_coefficients:
-        return None
-    if earlier.coefficients is not None and _same_controls(earlier.coefficients, system):
-        return earlier.coefficients.controls
-    return control.carried_over(earlier.fields["control"], earlier.amplitudes, _midtimes(system))
-
-
-def _within_bounds(controls: Array, system: System) -> Array:
-    if not system.control.has_coefficients:
-        return controls
-    control = with_coefficients(system.control)
-    return np.clip(controls, control.lower, control.upper)
+def _earlier_controls(earlier: Snapshot, system: System) -> list[Array | None]:
+    """For each control, the earlier one of its name, if that has a counterpart here."""
+    kept = earlier.coefficients
+    exact = kept.controls if kept is not None and _same_unknowns(kept, system) else {}
+    result: list[Array | None] = []
+    for name, factor in zip(system.names, system.factors, strict=True):
+        if name in exact and _same_control(exact[name], factor):
+            result.append(exact[name].coefficients)
+            continue
+        amplitudes = earlier.amplitude_rows(name)
+        before = Earlier(earlier.fields.get(control_field(name)), amplitudes, earlier.times)
+        result.append(factor.carried_over(before, _midtimes(factor.assembler.clock.times)))
+    return result
 
 
 def _same_unknowns(kept: Coefficients, system: System) -> bool:
     return kept.space is system.equation.space and len(kept.states) == system.assembler.scheme.rows
 
 
-def _same_controls(kept: Coefficients, system: System) -> bool:
+def _same_control(kept: KeptControl, control: SingleControl) -> bool:
     """Whether the earlier control's coefficients mean here what they meant there."""
-    control = as_single(system.control)
-    if not _same_unknowns(kept, system):
-        return False
     element = None if control.function is None else control.function.ufl_element()
-    same_space = (kept.control_element is None) == (element is None) and kept.control_element == element
-    same_kind = kept.control_part.dimension == control.part.dimension
-    same_place = same_kind and np.array_equal(kept.control_part.entities, control.part.entities)
-    return not anywhere(system.assembler.comm, not (same_space and same_place))
+    same_space = (kept.element is None) == (element is None) and kept.element == element
+    same_rows = len(kept.coefficients) == control.assembler.scheme.rows
+    return same_space and same_rows and same_place(kept.part, control.part)
 
 
-def _midtimes(system: System) -> Array:
-    """The middle of each step. A stationary problem takes the end of an earlier solution in time."""
-    clock = system.assembler.clock
-    if clock.times is None:
+def _midtimes(times: Array | None) -> Array:
+    """The middle of each step. What has no time takes the end of an earlier solution in time."""
+    if times is None:
         return np.full(1, np.inf)
-    return clock.times[:-1] + clock.scheme.weights / 2
+    return (times[:-1] + times[1:]) / 2
 
 
 def _carried_unknowns(earlier: Snapshot, flux: str, primary: str, system: System) -> Array:
@@ -108,7 +133,7 @@ def _carried_unknowns(earlier: Snapshot, flux: str, primary: str, system: System
         raise InputError("start: is the solution of an equation with other unknowns")
     interpolate = equation.interpolator(value)
     rows = []
-    for time in _midtimes(system):
+    for time in _midtimes(system.assembler.clock.times):
         for carrier in carriers:
             carrier.at(time)
         rows.append(interpolate())

@@ -1,5 +1,6 @@
 """VTK files. Cells share no points, so jumps show as jumps, and each is subdivided to show curvature and kinks."""
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -37,15 +38,25 @@ class _Grid(NamedTuple):
     reference: Array
 
 
-def write_series(fields: dict[str, Field], folder: Path, name: str) -> None:
-    """Write `name`.pvd into `folder`, for use from two folders up, and a piece for each step and rank."""
+def write_series(groups: Sequence[dict[str, Field]], folder: Path, name: str) -> None:
+    """Write `name`.pvd into `folder`, for use from two folders up. Each of the `groups` of fields is a part of it."""
+    document, collection = _document("Collection")
+    for part, fields in enumerate(groups):
+        for time, file in _write_steps(fields, folder, f"{name}{part + 1 if part else ''}"):
+            attributes = {"timestep": time, "file": "/".join([*folder.parts[-2:], file])}
+            SubElement(collection, "DataSet", attributes | ({"part": str(part)} if len(groups) > 1 else {}))
+    comm = next(iter(groups[0].values())).assembler.comm
+    on_first_rank(comm, lambda: _write(document, folder / f"{name}.pvd"))
+
+
+def _write_steps(fields: dict[str, Field], folder: Path, name: str) -> Iterator[tuple[str, str]]:
+    """Write a piece for each step and rank, and yield each step's time with the file that joins its pieces."""
     first = next(iter(fields.values()))
     comm = first.assembler.comm
     times = first.assembler.clock.times
     grid = _grid(list(fields.values()))
     sample = sampling.sampler(list(fields.values()), grid.reference)
     writers = np.flatnonzero(comm.allgather(len(grid.cells)))
-    document, collection = _document("Collection")
     for step in range(len(first)):
         stem = f"{name}-{step:05d}"
         data = {key: _point_data(values) for key, values in zip(fields, sample(step), strict=True)}
@@ -55,9 +66,7 @@ def write_series(fields: dict[str, Field], folder: Path, name: str) -> None:
             if comm.rank == 0:
                 _write_index(folder / f"{stem}.pvtu", data, [f"{stem}-{rank}.vtu" for rank in writers])
         # A step's value holds up to and including its end.
-        time = "0" if times is None else repr(float(times[step + 1]))
-        SubElement(collection, "DataSet", timestep=time, file="/".join([*folder.parts[-2:], f"{stem}.pvtu"]))
-    on_first_rank(comm, lambda: _write(document, folder / f"{name}.pvd"))
+        yield "0" if times is None else repr(float(times[step + 1])), f"{stem}.pvtu"
 
 
 def _grid(fields: list[Field]) -> _Grid:

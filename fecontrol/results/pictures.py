@@ -16,7 +16,7 @@ from fecontrol.parallel import Array, on_first_rank
 from fecontrol.results import sampling
 from fecontrol.results.lattice import lattice
 from fecontrol.results.raster import LEAST_PIXELS, Raster, as_scalars
-from fecontrol.results.snapshot import Snapshot
+from fecontrol.results.snapshot import Snapshot, is_control_field
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, so only the rank that draws loads it.
     from matplotlib.axes import Axes
@@ -72,8 +72,10 @@ def draw(snapshot: Snapshot, path: Path) -> None:
         panel_height = max(map(_image_height, rasters)) + LABEL_HEIGHT
         views = [_View(raster, step) for step in steps for raster in rasters]
         columns = [_column(name, field, views, times) for name, field in fields.items()]
-    if snapshot.amplitudes is not None and times is not None:
-        columns.append([partial(_draw_amplitudes, times, snapshot.amplitudes)])
+    for name in snapshot.varying:
+        amplitudes = snapshot.amplitude_rows(name)
+        if amplitudes is not None and times is not None:
+            columns.append([partial(_draw_amplitudes, times, amplitudes, name or "amplitudes")])
 
     heading = f"objective {snapshot.objective:.8g}"
     if not snapshot.converged:
@@ -82,11 +84,9 @@ def draw(snapshot: Snapshot, path: Path) -> None:
 
 
 def _shown_fields(snapshot: Snapshot) -> dict[str, Field]:
-    """The control comes first."""
-    names = [
-        name for name in snapshot.fields if name in ("control", "state", "adjoint") or name.startswith("multiplier_")
-    ]
-    names.sort(key=lambda name: name != "control")
+    """The controls come first."""
+    names = [name for name in snapshot.fields if is_control_field(name)]
+    names += [name for name in snapshot.fields if name in ("state", "adjoint") or name.startswith("multiplier_")]
     return sampling.displayed({name: snapshot.fields[name] for name in names})
 
 
@@ -184,8 +184,8 @@ def _is_scalar(field: Field) -> bool:
 
 
 def _title(name: str, field: Field, step: int, times: Array | None) -> str:
-    title = name.replace("multiplier_", "multiplier of ") if _is_scalar(field) else f"|{name}|"
-    if times is not None:
+    title = name.replace("multiplier_", "multiplier of ").removeprefix("control_") if _is_scalar(field) else f"|{name}|"
+    if times is not None and not field.steady:
         title += f", t = {times[step + 1]:.3g}"
     return title
 
@@ -236,7 +236,7 @@ def _draw_boundary(places: Array, values: Array, title: str, axes: "Axes") -> No
     axes.set(title=title, xlabel="xyz"[horizontal])
 
 
-def _draw_amplitudes(times: Array, amplitudes: Array, axes: "Axes") -> None:
+def _draw_amplitudes(times: Array, amplitudes: Array, title: str, axes: "Axes") -> None:
     for column in amplitudes.T:
         axes.stairs(column, times, baseline=None)
-    axes.set(title="amplitudes", xlabel="t")
+    axes.set(title=title, xlabel="t")

@@ -9,7 +9,7 @@ import ufl
 
 from fecontrol.data.fields import Field
 from fecontrol.data.sampled import inset
-from fecontrol.mesh.parts import Part, interior, reference_vertices
+from fecontrol.mesh.parts import Part, interior, reference_vertices, same_place
 from fecontrol.parallel import Array
 
 
@@ -44,9 +44,18 @@ def coordinates(field: Field, points: Array) -> Array:
 
 
 def by_carrier(fields: dict[str, Field]) -> list[dict[str, Field]]:
-    """The fields in the domain, then those on a boundary if there are any."""
-    groups = [{name: field for name, field in fields.items() if field.on_boundary == side} for side in (False, True)]
-    return [group for group in groups if group]
+    """The fields in the domain, and then those on each set of facets."""
+    groups: list[dict[str, Field]] = [{name: field for name, field in fields.items() if not field.on_boundary}]
+    places: list[Part] = []
+    for name, field in fields.items():
+        if not field.on_boundary:
+            continue
+        known = [same_place(place, field.part) for place in places]
+        if not any(known):
+            places.append(field.part)
+            groups.append({})
+        groups[known.index(True) + 1 if any(known) else -1][name] = field
+    return groups
 
 
 def displayed(fields: dict[str, Field]) -> dict[str, Field]:

@@ -33,9 +33,10 @@ def save(
         manifest = store(snapshot, fields, folder) | {"summary": summary}
         if case is not None:
             manifest["case"] = case.fingerprint
-        groups = sampling.by_carrier(sampling.displayed(fields))
-        for name, group in zip(("solution", "boundary"), groups, strict=False):
-            paraview.write_series(group, folder, name)
+        in_domain, *on_facets = sampling.by_carrier(sampling.displayed(fields))
+        paraview.write_series([in_domain], folder, "solution")
+        if on_facets:
+            paraview.write_series(on_facets, folder, "boundary")
         pictures.draw(snapshot, folder / "solution.png")
         on_first_rank(comm, lambda: _write_texts(folder, summary, snapshot.history, case))
         directory.publish(output, folder, manifest, MANIFEST, comm)

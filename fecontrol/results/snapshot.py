@@ -1,10 +1,11 @@
 """All that is known of a solve, in a form that nothing done afterwards changes."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import dolfinx
+import numpy as np
 
 from fecontrol.data.fields import Field
 from fecontrol.fem.symbolic import Expression
@@ -34,21 +35,36 @@ class Jumps:
 
 
 @dataclass(frozen=True)
+class KeptControl:
+    """A control's `coefficients` on a `part`. Its `element` is None if it has no unknowns of its own."""
+
+    coefficients: Array
+    element: Any
+    part: Part
+
+
+@dataclass(frozen=True)
 class Coefficients:
     """The unknowns as the solver had them, from which a solve on the same spaces starts without a loss.
 
     Attributes:
         space: That of the state and the adjoint.
-        control_element: That of the control, or None if it has no coefficients of its own.
-        control_part: Where the control acts.
+        controls: By name, which is None for a single one.
     """
 
     space: dolfinx.fem.FunctionSpace
     states: Array
     adjoints: Array
-    controls: Array
-    control_element: Any
-    control_part: Part
+    controls: Mapping[str | None, KeptControl]
+
+
+def control_field(name: str | None) -> str:
+    """What the field of the control of this `name` is called."""
+    return "control" if name is None else f"control_{name}"
+
+
+def is_control_field(name: str) -> bool:
+    return name == "control" or name.startswith("control_")
 
 
 class Fields(Mapping[str, Field]):
@@ -80,7 +96,9 @@ class Snapshot:
     Attributes:
         times: The ends of the time steps, or None for a stationary problem.
         history: A row for each iteration.
-        amplitudes: Those of the actuators; in time, a row for each step.
+        amplitudes: Those of a single control; a row for each step, unless it is steady.
+        controls: Those of each named control, or None for one that is a field. A single number has no axis of its own.
+        varying: The names of the controls whose amplitudes have an axis of time, with None for a single control.
         summary: Returns the figures of the run.
         jumps: Returns those of a stationary control with a `tv` cost on an interval, or None.
         coefficients: Only a fresh result has them.
@@ -95,8 +113,17 @@ class Snapshot:
     iterations: int
     history: list[dict[str, Any]]
     amplitudes: Array | None
+    controls: Mapping[str, Array | None]
+    varying: Collection[str | None]
     fields: Mapping[str, Field]
     summary: Callable[[], dict[str, Any]]
     jumps: Callable[[], Jumps | None]
     coefficients: Coefficients | None = None
     control_means: Callable[[Expression], Field] | None = None
+
+    def amplitude_rows(self, name: str | None) -> Array | None:
+        """The amplitudes of a control, if it has any, with a row for each step or a single one."""
+        amplitudes = self.amplitudes if name is None else self.controls.get(name)
+        if amplitudes is None:
+            return None
+        return np.reshape(amplitudes, (len(amplitudes) if name in self.varying else 1, -1))

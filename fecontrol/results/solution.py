@@ -18,7 +18,7 @@ from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import require_supported, warn
 from fecontrol.parallel import Array
 from fecontrol.results import saving, storage
-from fecontrol.results.snapshot import Jumps, Snapshot
+from fecontrol.results.snapshot import Jumps, Snapshot, control_field
 from fecontrol.text import file_name
 
 type SolutionField = dolfinx.fem.Function | Expression | Field
@@ -26,7 +26,9 @@ type SolutionField = dolfinx.fem.Function | Expression | Field
 
 
 class Solution:
-    """A solved problem, from `Problem.solve` or `load`. Every rank must ask for a field or the summary together.
+    """A solved problem, from `Problem.solve`, `Problem.simulate` or `load`.
+
+    Every rank must ask for a field or the summary together.
 
     Attributes:
         mesh: The mesh of the fields.
@@ -36,7 +38,7 @@ class Solution:
         converged: Whether that met the tolerance.
         iterations: The optimiser's steps.
         history: A row of figures for each of them.
-        amplitudes: Those of the actuators, if any; in time, a row for each step.
+        amplitudes: Those of a single control that has any; a row for each step, unless it is steady.
 
     Example:
         >>> solution = fc.Problem(fc.Elliptic(rod), fc.Tracking(state=1), fc.Control(l2=1e-3, upper=5)).solve()
@@ -67,7 +69,7 @@ class Solution:
 
     @cached_property
     def adjoint(self) -> SolutionField:
-        """The adjoint z, with the sign for which l2 u + z = 0 holds without bounds."""
+        """The adjoint z, with the sign for which l2 u + z = 0 holds without bounds. A simulation has none."""
         return self._field("adjoint")
 
     @cached_property
@@ -77,8 +79,31 @@ class Solution:
 
     @cached_property
     def control(self) -> SolutionField:
-        """The control u."""
+        """The control u, if there is a single one and it is a field. A steady one is no sequence of steps."""
         return self._field("control")
+
+    @cached_property
+    def controls(self) -> dict[str, Any]:
+        """Each named control's field, or its number or amplitudes, with a row for each step unless it is steady."""
+        result = {}
+        for name, amplitudes in self._snapshot.controls.items():
+            if amplitudes is None:
+                result[name] = self._field(control_field(name))
+            else:
+                result[name] = amplitudes.copy() if amplitudes.ndim else float(amplitudes)
+        return result
+
+    @cached_property
+    def standard_errors(self) -> dict[str, float]:
+        """For a fit of a few steady numbers to sensors, that of each one which lies on no bound. Otherwise empty."""
+        errors = self._snapshot.summary().get("fit", {}).get("standard_errors", {})
+        # A stored result has null for what is not finite.
+        return {name: np.inf if error is None else error for name, error in errors.items()}
+
+    @cached_property
+    def correlations(self) -> dict[str, dict[str, float]]:
+        """Those between the numbers of such a fit, by both names."""
+        return copy.deepcopy(self._snapshot.summary().get("fit", {}).get("correlations", {}))
 
     @cached_property
     def postprocessed_control(self) -> SolutionField | None:
@@ -122,7 +147,7 @@ class Solution:
             raise InputError("the result's mesh and this one do not overlap")
         if carrier.uncovered:
             warn(mesh, f"the result does not cover the mesh: '{name}' is zero at {carrier.uncovered:.1%} of its nodes")
-        if final or self._snapshot.times is None:
+        if final or self._snapshot.times is None or fields[name].steady:
             return carrier.at(np.inf)
         return Stepwise(carrier.function.function_space, self._snapshot.times, carrier.in_step)
 
@@ -141,7 +166,7 @@ class Solution:
 
     def _field(self, name: str) -> SolutionField | None:
         field = self._snapshot.fields.get(name)
-        if field is None or self._snapshot.times is not None:
+        if field is None or (self._snapshot.times is not None and not field.steady):
             return field
         return field[0]
 

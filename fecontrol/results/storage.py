@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,8 @@ from fecontrol.results.snapshot import Jumps, Snapshot
 from fecontrol.time.assembly import Assembler
 from fecontrol.time.clock import Clock
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A result that needs nothing of it is written in format 1, which older releases read."""
 MANIFEST = "fecontrol.json"
 FIGURES = ("objective", "optimality", "converged", "iterations")
 """The least that a manifest's summary holds."""
@@ -36,24 +38,24 @@ type Entry = dict[str, Any]
 def store(snapshot: Snapshot, fields: Mapping[str, Field], folder: Path) -> dict[str, Any]:
     """Write a shard of these `fields` for each rank into `folder`, and return the manifest's account of them."""
     grids: dict[str, Grid] = {}
-    entries = {}
+    entries: dict[str, Entry] = {}
     with new_shard(folder, snapshot.mesh.comm) as write:
-        for name, field in fields.items():
-            if not field.part.dimension:
-                field = _at_vertices(field)
-            grid = "boundary" if field.on_boundary else "domain"
-            if grid not in grids:
-                grids[grid] = write_grid(grid, field, write)
-            entries[name] = {"grid": grid} | _write_field(name, field, write)
-    return {
-        "format": FORMAT_VERSION,
+        stored = {name: field if field.part.dimension else _at_vertices(field) for name, field in fields.items()}
+        for index, group in enumerate(sampling.by_carrier(stored)):
+            grid = _grid_name(index)
+            grids[grid] = write_grid(grid, next(iter(group.values())), write)
+            entries |= {name: {"grid": grid} | _write_field(name, field, write) for name, field in group.items()}
+    controls = _controls_as_table(snapshot)
+    steady = any(field.steady for field in fields.values())
+    newer = controls or steady or "control" not in fields or "adjoint" not in fields
+    return ({"format": 2, "controls": controls} if newer else {"format": 1}) | {
         "folder": "/".join(folder.parts[-2:]),
         "history": snapshot.history,
         "times": _listed(snapshot.times),
         "amplitudes": _listed(snapshot.amplitudes),
         "jumps": _jumps_as_table(snapshot.jumps()),
         "grids": grids,
-        "fields": entries,
+        "fields": {name: entries[name] for name in fields},
     }
 
 
@@ -67,6 +69,11 @@ def read(path: Path, comm: MPI.Comm) -> Snapshot:
         history = manifest["history"]
         times = _array(manifest["times"])
         amplitudes = _array(manifest["amplitudes"])
+        named = manifest.get("controls", {})
+        controls = {name: _array(entry["amplitudes"]) for name, entry in named.items()}
+        varying: list[str | None] = [name for name, entry in named.items() if not entry["steady"]]
+        if amplitudes is not None and amplitudes.ndim > 1:
+            varying.append(None)
         jumps = _jumps_from_table(manifest["jumps"])
         grids = manifest["grids"]
         entries = manifest["fields"]
@@ -81,6 +88,8 @@ def read(path: Path, comm: MPI.Comm) -> Snapshot:
         times=times,
         history=history,
         amplitudes=amplitudes,
+        controls=controls,
+        varying=varying,
         fields=fields,
         summary=lambda: summary,
         jumps=lambda: jumps,
@@ -117,20 +126,23 @@ def _write_field(name: str, field: Field, write: Write) -> Entry:
     degree = max(part.degree for part in parts.values())
     nodes = nodal_element(reference_cell(field.part), degree).basix_element.points
     sample = sampling.sampler(list(parts.values()), nodes)
-    for step in range(len(field)):
+    for step in range(1 if field.steady else len(field)):
         for part, values in zip(parts, sample(step), strict=True):
             write(f"{name}/{part}/{step}", values)
-    return {"degree": degree, "shape": field.expression.ufl_shape, "parts": list(parts), "norms": field.norms}
+    entry = {"degree": degree, "shape": field.expression.ufl_shape, "parts": list(parts), "norms": field.norms}
+    return entry | {"steady": True} if field.steady else entry
 
 
 def _read_field(name: str, entry: Entry, grid: Grid, folder: Path, assembler: Assembler) -> Field:
     space = nodal_space(assembler.mesh, entry["degree"], tuple(entry["shape"]))
     functions = {part: dolfinx.fem.Function(space, name=name) for part in entry["parts"]}
+    steady = bool(entry.get("steady"))
     values = {}
     with reading(folder, assembler.mesh.comm):
         for part, function in functions.items():
-            values[function] = _read_rows(f"{name}/{part}", grid, folder, space, assembler.scheme.rows)
-    kind = _BoundaryField if entry["grid"] == "boundary" else Field
+            rows = _read_rows(f"{name}/{part}", grid, folder, space, 1 if steady else assembler.scheme.rows)
+            values[function] = assembler.steady(rows[0]) if steady else rows
+    kind = partial(Field if entry["grid"] == "domain" else _BoundaryField, steady=steady)
     cells = interior(assembler.mesh)
     norms = tuple(entry["norms"])
     if len(functions) == 1:
@@ -190,7 +202,19 @@ def _at_vertices(field: Field) -> Field:
         (values,) = sample(step)
         row.reshape(-1, space.dofmap.bs)[nodes] = values[:, 0]
     function = dolfinx.fem.Function(space)
-    return Field(field.assembler, function, {function: trajectory}, interior(mesh), 1)
+    return Field(field.assembler, function, {function: trajectory}, interior(mesh), 1, steady=field.steady)
+
+
+def _grid_name(index: int) -> str:
+    """The domain comes first, and then each set of facets that a control lives on."""
+    return ("domain", "boundary")[index] if index < 2 else f"boundary-{index}"
+
+
+def _controls_as_table(snapshot: Snapshot) -> dict[str, Any]:
+    return {
+        name: {"amplitudes": _listed(amplitudes), "steady": name not in snapshot.varying}
+        for name, amplitudes in snapshot.controls.items()
+    }
 
 
 def _jumps_as_table(jumps: Jumps | None) -> dict[str, Any] | None:
@@ -205,9 +229,9 @@ def _jumps_from_table(table: dict[str, Any] | None) -> Jumps | None:
     return Jumps(table["offset"], np.array(table["positions"]), np.array(table["heights"]))
 
 
-def _array(values: list[Any] | None) -> Array | None:
+def _array(values: list[Any] | float | None) -> Array | None:
     return None if values is None else np.array(values, float)
 
 
-def _listed(array: Array | None) -> list[Any] | None:
+def _listed(array: Array | None) -> list[Any] | float | None:
     return None if array is None else array.tolist()

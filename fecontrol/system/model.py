@@ -65,7 +65,9 @@ class Model:
         state_gradient = system.objective.state_gradient(states, controls)
         control_gradient = system.objective.control_gradient(states, controls)
         self.state_gradient = system.zero_states() if state_gradient is None else state_gradient
-        self.control_gradient = system.control.zeros() if control_gradient is None else control_gradient
+        self.control_gradient = (
+            system.control.zeros() if control_gradient is None else system.averaged(control_gradient)
+        )
         # These hold the Jacobian and not the model, so that dropping a model frees it at once.
         self.state_terms = TermSizes(partial(_free_rows, self.jacobian, equation.free, False), equation.components)
         self.adjoint_terms = TermSizes(partial(_free_rows, self.jacobian, equation.free, True), equation.components)
@@ -142,7 +144,7 @@ class Model:
         model.states = self.states + change
         control_change = None if self.hessian.separable else controls - self.controls
         model.state_gradient = self.state_gradient + self.state_curvature(change, control_change)
-        curvature = self.hessian.control_row(change, control_change)
+        curvature = self.control_curvature(change, control_change)
         if curvature is not None:
             model.control_gradient = self.control_gradient + curvature
         model.residual = (residual + self.jacobian.apply(change)) * equation.free
@@ -173,12 +175,17 @@ class Model:
         if self.coupling is None:
             return adjoints
         result = self.coupling.apply(adjoints, transpose=True)
-        return np.negative(result, out=result)
+        return self.system.averaged(np.negative(result, out=result))
 
     def state_curvature(self, states: Array, controls: Array | None = None) -> Array:
         """The state's row of the Hessian, applied to these changes of state and control."""
         result = self.hessian.state_row(states, controls)
         return np.zeros(states.shape) if result is None else result
+
+    def control_curvature(self, states: Array, controls: Array | None) -> Array | None:
+        """The control's row of it, or None for zero."""
+        result = self.hessian.control_row(states, controls)
+        return None if result is None else self.system.averaged(result)
 
     def respond(self, controls: Array, accuracy: float = 0.0) -> tuple[Array, Array, Array]:
         """The changes of state, adjoint and gradient for a change of control. The last is the reduced Hessian's action.
@@ -188,7 +195,7 @@ class Model:
         states = self.jacobian.solve(self.load(controls), accuracy=accuracy)
         adjoints = self.jacobian.solve(self.state_curvature(states, controls), transpose=True, accuracy=accuracy)
         gradient = self.load_transpose(adjoints)
-        curvature = self.hessian.control_row(states, controls)
+        curvature = self.control_curvature(states, controls)
         return states, adjoints, gradient if curvature is None else gradient + curvature
 
     def gradient(self, change: Array | None, controls: Array, adjoints: Array) -> Array:
@@ -196,7 +203,7 @@ class Model:
         result = self.control_gradient + self.load_transpose(adjoints)
         if change is None or self.hessian.separable:
             return result
-        curvature = self.hessian.control_row(change, controls - self.controls)
+        curvature = self.control_curvature(change, controls - self.controls)
         return result if curvature is None else result + curvature
 
     def gradient_terms(self, change: Array | None, controls: Array, adjoints: Array) -> Array:
@@ -205,7 +212,7 @@ class Model:
         if self.hessian.separable:
             return terms
         states = self.states if change is None else change
-        curvature = self.hessian.control_row(scrambled(states), scrambled(controls))
+        curvature = self.control_curvature(scrambled(states), scrambled(controls))
         return terms if curvature is None else terms + curvature
 
     def state_rounding(self) -> Array:

@@ -128,7 +128,7 @@ class Conditions:
             return rise
         control_change = controls - model.controls
         rise += inner(control_change, model.control_gradient)
-        curvature = model.hessian.control_row(change, control_change)
+        curvature = model.control_curvature(change, control_change)
         return rise if curvature is None else rise + inner(control_change, curvature) / 2
 
     def _control_rounding(self, point: Projected) -> float:

@@ -1,7 +1,9 @@
 """Assemble forms in each row of a time scheme."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import basix
@@ -64,6 +66,15 @@ class Assembler:
         self.mesh = space.mesh
         self.comm = self.spatial.comm
         self._kernels: dict[tuple[ufl.Form, bool], Kernel] = {}
+
+    @cached_property
+    def timeless(self) -> "Assembler":
+        """One for the same space with a single row of weight one, for what does not change in time."""
+        assembler = copy.copy(self)
+        assembler.clock = Clock(self.mesh, None)
+        assembler.scheme = assembler.clock.scheme
+        assembler._kernels = {}
+        return assembler
 
     def steady(self, row: Array) -> Trajectory:
         return Trajectory.repeating(row, self.scheme.rows)

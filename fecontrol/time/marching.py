@@ -1,6 +1,6 @@
 """Schemes whose derivative is lower triangular, so that each row follows from earlier ones by one stationary solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -9,10 +9,9 @@ from petsc4py import PETSc
 
 from fecontrol.linalg.blocks import Blocks, capacity, is_zero, space_time
 from fecontrol.linalg.newton import Linearization, damped_newton
-from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.solvers import Solver
 from fecontrol.parallel import Array
-from fecontrol.time.scheme import Evolution, Factorize, Inertia, NonlinearRows, TimeScheme
+from fecontrol.time.scheme import Evolution, Factorize, Inertia, Masses, NonlinearRows, TimeScheme
 from fecontrol.time.trajectory import Trajectory
 
 
@@ -36,30 +35,30 @@ class MarchingScheme(TimeScheme):
             False: scipy.sparse.tril(derivative, k=-1, format="csr"),
             True: scipy.sparse.triu(adjoint, k=1, format="csr"),
         }
-        self._initial_shares = derivative @ np.ones(len(weights))
+        self.initial_shares = derivative @ np.ones(len(weights))
+        """The s of each row."""
 
     def derivative(self, transpose: bool = False) -> scipy.sparse.csr_array:
         return self._derivatives[transpose]
 
-    def history(self, trajectory: Array, row: int, transpose: bool = False) -> Array | None:
-        """What the rows that a sweep has passed add to (D y)_row, or None if they add nothing."""
+    def passed(self, row: int, transpose: bool = False) -> Iterator[tuple[int, float]]:
+        """The rows that a sweep has passed and that (D y)_row reads, each with its factor."""
         coupling = self._couplings[transpose]
+        entries = slice(coupling.indptr[row], coupling.indptr[row + 1])
+        return zip(coupling.indices[entries], coupling.data[entries], strict=True)
+
+    def history(self, trajectory: Array, row: int) -> Array | None:
+        """What the earlier rows add to (D y)_row, or None if they add nothing."""
         result = None
-        for entry in range(coupling.indptr[row], coupling.indptr[row + 1]):
-            term = coupling.data[entry] * trajectory[coupling.indices[entry]]
+        for earlier, factor in self.passed(row):
+            term = factor * trajectory[earlier]
             result = term if result is None else result + term
         return result
 
-    def rate(self, states: Array, inertia: Inertia) -> Array:
-        result = self.derivative() @ np.asarray(inertia.mass.apply(states))
-        for row in np.flatnonzero(self._initial_shares):
-            result[row] -= self._initial_shares[row] * inertia.initial_load
-        return result
-
     def evolution(
-        self, stiffness: Blocks, mass: Operator | None, factorize: Factorize, on_solve: Callable[[], None]
+        self, stiffness: Blocks, masses: Masses | None, factorize: Factorize, on_solve: Callable[[], None]
     ) -> Evolution:
-        return _Sweep(self, stiffness, mass, factorize, on_solve)
+        return _Sweep(self, stiffness, masses, factorize, on_solve)
 
     def march(
         self, equation: NonlinearRows, inertia: Inertia | None, guess: Array, jacobian: Linearization | None
@@ -70,34 +69,25 @@ class MarchingScheme(TimeScheme):
         for row in range(self.rows):
             if row and follow:
                 states[row] = np.where(equation.fixed, states[row], states[row - 1])
-            known = self._known_rate(states, row, inertia)
-            residual = partial(self._residual, equation, inertia, row, known)
-            linearize = partial(self._linearize, equation, inertia, row)
+            rate = None if inertia is None else inertia.rate_in(states, row)
+            residual = partial(self._residual, equation, rate, row)
+            linearize = partial(self._linearize, equation, inertia, states, row)
             states[row], jacobian = damped_newton(
                 residual, linearize, states[row].copy(), jacobian, equation.components
             )
         return states
 
-    def _known_rate(self, states: Array, row: int, inertia: Inertia | None) -> Array | float:
-        """The part of the rate that does not depend on the row's own state."""
-        if inertia is None:
-            return 0.0
-        known = -self._initial_shares[row] * inertia.initial_load
-        history = self.history(states, row)
-        return known if history is None else known + inertia.mass.apply(history)
+    @staticmethod
+    def _residual(equation: NonlinearRows, rate: Callable[[Array], Array] | None, row: int, state: Array) -> Array:
+        result = equation.residual(state, row)
+        return result if rate is None else result + rate(state)
 
-    def _residual(
-        self, equation: NonlinearRows, inertia: Inertia | None, row: int, known: Array | float, state: Array
-    ) -> Array:
-        result = equation.residual(state, row) + known
-        if inertia is not None:
-            result += self.shifts[row] * inertia.mass.apply(state)
-        return result
-
-    def _linearize(self, equation: NonlinearRows, inertia: Inertia | None, row: int, state: Array) -> Linearization:
+    def _linearize(
+        self, equation: NonlinearRows, inertia: Inertia | None, states: Array, row: int, state: Array
+    ) -> Linearization:
         block = equation.stiffness(state, row)
         if inertia is not None:
-            block = block.plus(self.shifts[row], inertia.mass)
+            block = block.plus(self.shifts[row], inertia.mass_in(states, row, state))
         return Linearization(block, equation.factorize(block))
 
 
@@ -108,23 +98,31 @@ class _Sweep(Evolution):
         self,
         scheme: MarchingScheme,
         stiffness: Blocks,
-        mass: Operator | None,
+        masses: Masses | None,
         factorize: Factorize,
         on_solve: Callable[[], None],
     ) -> None:
         self.stiffness = stiffness
         self._scheme = scheme
-        self._mass = mass
+        self._masses = masses
         self._factorize = factorize
         self._on_solve = on_solve
         self._kept: dict[float, Solver] = {}
         self._latest: dict[float, Solver] = {}
         self._capacity = 1
+        self._alike = stiffness.constant and (masses is None or masses.constant)
 
     def apply(self, trajectory: Array, transpose: bool = False) -> Array:
         result = self.stiffness.apply(trajectory, transpose)
-        if self._mass is not None and not is_zero(trajectory, self._mass.comm):
-            result += self._mass.apply(self._scheme.derivative(transpose) @ np.asarray(trajectory), transpose)
+        masses = self._masses
+        if masses is None or is_zero(trajectory, masses.own[0].comm):
+            return result
+        if masses.constant:
+            result += masses.own[0].apply(self._scheme.derivative(transpose) @ np.asarray(trajectory), transpose)
+            return result
+        for row, shift in enumerate(self._scheme.shifts):
+            result[row] += shift * masses.own[row].apply(trajectory[row], transpose)
+            result[row] += self._history(trajectory, row, transpose)
         return result
 
     def solve(self, loads: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
@@ -133,33 +131,46 @@ class _Sweep(Evolution):
         rows = range(len(loads))
         for row in reversed(rows) if transpose else rows:
             load = loads[row]
-            history = self._scheme.history(result, row, transpose)
-            if self._mass is not None and history is not None:
-                load = load - self._mass.apply(history, transpose)
+            if self._masses is not None:
+                load = load - self._history(result, row, transpose)
             result[row] = self._solver(row).solve(load, transpose, accuracy)
         return result
 
     def matrix(self) -> PETSc.Mat:
         weights = self._scheme.weights
         terms = [(row, row, weight, self.stiffness[row]) for row, weight in enumerate(weights)]
-        if self._mass is not None:
+        if self._masses is not None:
             entries = self._scheme.derivative().tocoo()
             for row, column, value in zip(entries.row, entries.col, entries.data, strict=True):
-                terms.append((int(row), int(column), weights[row] * value, self._mass))
+                blocks = self._masses.own if row == column else self._masses.earlier
+                terms.append((int(row), int(column), weights[row] * value, blocks[row]))
         return space_time(terms, len(weights))
+
+    def shifted(self, shift: Blocks, factorize: Factorize) -> Evolution:
+        stiffness = self.stiffness
+        blocks = Blocks(lambda row: stiffness[row].plus(1.0, shift[row]), stiffness.constant and shift.constant)
+        return _Sweep(self._scheme, blocks, self._masses, factorize, self._on_solve)
 
     def first_block(self) -> Linearization:
         return Linearization(self.stiffness[0], self._solver(0))
 
+    def _history(self, trajectory: Array, row: int, transpose: bool) -> Array | float:
+        """What the rows that a sweep has passed add to this one. Each coupling has the mass of its later row."""
+        assert self._masses is not None
+        result: Array | float = 0.0
+        for other, factor in self._scheme.passed(row, transpose):
+            result = result + factor * self._masses.earlier[max(row, other)].apply(trajectory[other], transpose)
+        return result
+
     def _solver(self, row: int) -> Solver:
         shift = self._scheme.shifts[row]
-        key = shift if self.stiffness.constant else row
+        key = shift if self._alike else row
         for solvers in self._kept, self._latest:
             if key in solvers:
                 return solvers[key]
         block = self.stiffness[row]
-        if self._mass is not None:
-            block = block.plus(shift, self._mass)
+        if self._masses is not None:
+            block = block.plus(shift, self._masses.own[row])
         if not self._kept and self._scheme.rows > 1:
             self._capacity = capacity(block)
         self._latest = {key: self._factorize(block, shift)}

@@ -3,6 +3,7 @@
 A scheme has rows: the unknowns in time, each a function in space. Row i of the state equation reads
     M (D y)_i + F_i(y_i, u_i) = initial value's share,
 where D is the scheme's derivative and F_i is the stationary residual under the row's rule for the data.
+Where M depends on the state or on time, the row takes the difference of the enthalpy in place of M (D y)_i.
 Integrals over time are sums over the rows with positive weights. Controls, bounds and all optimisers
 know time by these weights alone, and every transpose is taken in the inner product that they define.
 """
@@ -11,7 +12,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 from petsc4py import PETSc
 
 from fecontrol.linalg.blocks import Blocks
@@ -26,11 +26,35 @@ type Factorize = Callable[[Operator, float], Solver]
 
 
 @dataclass(frozen=True)
-class Inertia:
-    """The mass matrix M under the time derivative, and M times the initial value."""
+class Masses:
+    """The matrices M of each row that act on its `own` state, and on the `earlier` ones. Mostly they are the same."""
 
-    mass: Operator
-    initial_load: Array
+    own: Blocks
+    earlier: Blocks
+
+    @property
+    def constant(self) -> bool:
+        return self.own is self.earlier and self.own.constant
+
+
+class Inertia(ABC):
+    """The part of the residual that stands for M y_t, with the initial value, for given controls."""
+
+    @abstractmethod
+    def rate(self, states: Array) -> Array:
+        """That part in all rows."""
+
+    @abstractmethod
+    def rate_in(self, states: Array, row: int) -> Callable[[Array], Array]:
+        """That of one `row`, as a function of its own state. Only the earlier `states` are read."""
+
+    @abstractmethod
+    def mass_in(self, states: Array, row: int, state: Array) -> Operator:
+        """The M in that function's derivative at a `state`."""
+
+    @abstractmethod
+    def masses(self, states: Array) -> Masses:
+        """Those in the derivative of all rows."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +93,10 @@ class Evolution(ABC):
         """The sparse matrix on flattened trajectories, with each row of the scheme multiplied by its weight."""
 
     @abstractmethod
+    def shifted(self, shift: Blocks, factorize: Factorize) -> "Evolution":
+        """The same with a `shift` added to its stiffness."""
+
+    @abstractmethod
     def first_block(self) -> Linearization:
         """The start of the sweep, with which a nonlinear solve nearby can begin."""
 
@@ -95,20 +123,13 @@ class TimeScheme(ABC):
         """The factors by which the rows add up to the value at the last time."""
         return {self.rows - 1: 1.0}
 
-    def end_value(self, trajectory: Array) -> Array:
-        return np.sum([factor * trajectory[row] for row, factor in self.end_weights.items()], axis=0)
-
     @abstractmethod
     def data_rule(self, row: int) -> tuple[Array, Array]:
         """The instants at which a row samples the data, and their weights, which sum to one."""
 
     @abstractmethod
-    def rate(self, states: Array, inertia: Inertia) -> Array:
-        """The part of the residual that stands for M y_t, with the initial value."""
-
-    @abstractmethod
     def evolution(
-        self, stiffness: Blocks, mass: Operator | None, factorize: Factorize, on_solve: Callable[[], None]
+        self, stiffness: Blocks, masses: Masses | None, factorize: Factorize, on_solve: Callable[[], None]
     ) -> Evolution:
         """The linearised equation. It factorises each distinct block once, and calls `on_solve` for each sweep."""
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 
 from fecontrol.errors import InputError
 from fecontrol.fem import symbolic
@@ -56,6 +57,18 @@ def step_holding(times: Array | None, time: float) -> int:
 
 def timed_terminals(item: Any) -> list[Any]:
     return [found for found in terminals(item) if isinstance(found, Time) or getattr(found, "timed", False)]
+
+
+def frozen(item: Any, time: float) -> Any:
+    """A form or an expression with copies of its time-dependent terminals, which keep their values at one instant."""
+    copies: dict[Any, Any] = {}
+    for terminal in timed_terminals(item):
+        if isinstance(terminal, Time):
+            copies[terminal] = dolfinx.fem.Constant(terminal.ufl_domain(), float(time))
+        else:
+            copies[terminal] = dolfinx.fem.Function(terminal.function_space)
+            terminal.sample(time, copies[terminal])
+    return ufl.replace(item, copies) if copies else item
 
 
 def hold(timed: list[Any], time: float) -> None:

@@ -10,31 +10,48 @@ import numpy as np
 from fecontrol.fem import forms, spaces
 from fecontrol.fem.forms import Form
 from fecontrol.fem.symbolic import depends
-from fecontrol.linalg.blocks import Blocks, RowwiseOperator, Tiles
+from fecontrol.linalg.blocks import RowwiseOperator, Tiles
+from fecontrol.linalg.operators import Operator
 from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler, Values
+from fecontrol.time.trajectory import Trajectory
 
 
 @dataclass(frozen=True)
 class Piece:
-    """`size` coefficients on this rank. Without a `function` they are a load vector, which no form sees."""
+    """A share of an unknown's coefficients.
+
+    Attributes:
+        function: What the forms read them from. Without one they are a load vector, which no form sees.
+        size: Their number on this rank.
+        steady: Whether they are the same in all rows.
+        load: Maps them to a load that no form can express, such as that of point sources.
+    """
 
     function: dolfinx.fem.Function | None
     size: int
+    steady: bool = False
+    load: Operator | None = None
 
 
 class Variable:
-    """The state, or one or several controls side by side.
+    """The state, or any number of controls side by side.
 
     Attributes:
         pieces: In the order of their columns.
+        size: The length of a row of the trajectory.
         columns: Where each piece lies in a row of the trajectory.
+        steady: Marks the columns of the steady pieces.
+        has_steady: Whether there is such a piece.
     """
 
     def __init__(self, pieces: Sequence[Piece]) -> None:
         self.pieces = pieces
         ends = [0, *accumulate(piece.size for piece in pieces)]
+        self.size = ends[-1]
         self.columns = [slice(start, end) for start, end in pairwise(ends)]
+        self.steady = np.repeat([piece.steady for piece in pieces], [piece.size for piece in pieces]).astype(bool)
+        self.has_steady = any(piece.steady for piece in pieces)
 
     @classmethod
     def of(cls, function: dolfinx.fem.Function) -> "Variable":
@@ -42,13 +59,35 @@ class Variable:
 
     def values(self, trajectory: Array) -> Values:
         """The rows of each function."""
-        if len(self.pieces) == 1:
-            # It is passed on whole, since a slice of a steady trajectory is no longer steady.
-            shares = [trajectory]
-        else:
-            shares = [trajectory[:, columns] for columns in self.columns]
-        pairs = zip(self.pieces, shares, strict=True)
-        return {piece.function: share for piece, share in pairs if piece.function is not None}
+        result: dict[dolfinx.fem.Function | dolfinx.fem.Constant, Array] = {}
+        for piece, columns in zip(self.pieces, self.columns, strict=True):
+            if piece.function is None:
+                continue
+            if piece.steady:
+                result[piece.function] = Trajectory.repeating(trajectory[0, columns], len(trajectory))
+            elif len(self.pieces) == 1:
+                # It is passed on whole, since a slice of a steady trajectory is no longer steady.
+                result[piece.function] = trajectory
+            else:
+                result[piece.function] = trajectory[:, columns]
+        return result
+
+    def averaged(self, derivative: Array, weights: Array) -> Array:
+        """A `derivative` by each row, as one along the trajectories whose steady pieces are steady."""
+        if not self.has_steady:
+            return derivative
+        result = np.array(derivative)
+        result[:, self.steady] = weights @ result[:, self.steady] / weights.sum()
+        return result
+
+    def distinct(self, rows: int) -> Array:
+        """Marks the entries of a trajectory that are unknowns of their own: of a steady piece, its first row."""
+        return ~self.steady | (np.arange(rows) == 0)[:, None]
+
+    def completed(self, trajectory: Array) -> Array:
+        """Fill in the entries of a `trajectory` that are not `distinct`, and return it."""
+        trajectory[1:, self.steady] = trajectory[0, self.steady]
+        return trajectory
 
     def occurs_in(self, form: Form) -> bool:
         return form is not None and depends(form, *(piece.function for piece in self.pieces))
@@ -66,7 +105,9 @@ class Variable:
         return shares[0] if len(shares) == 1 else np.hstack(shares)
 
 
-def tiled(tiles: Sequence[Sequence[Blocks | None]], image: Variable, source: Variable) -> RowwiseOperator | None:
+def tiled(
+    tiles: Sequence[Sequence[RowwiseOperator | None]], image: Variable, source: Variable
+) -> RowwiseOperator | None:
     """The operator that has a tile for each piece of `image` and each of `source`, or None if all tiles are zero."""
     if all(tile is None for row in tiles for tile in row):
         return None

@@ -5,6 +5,7 @@ Less s^2 / 2 j''(u)(d, d), it falls like s^3 if the Hessian is right too. Halvin
 the remainders drown in rounding.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -17,6 +18,8 @@ from fecontrol.optimization.descent.points import SUMMATION_ERROR
 from fecontrol.parallel import Array, largest, total
 from fecontrol.problem import Problem
 from fecontrol.system.reduced import ReducedFunctional
+from fecontrol.system.rest import first_controls
+from fecontrol.system.system import System
 
 LEAST_GRADIENT_ORDER = 1.8
 """Nine tenths of the order 2 of a right gradient. A wrong one shows 1."""
@@ -40,6 +43,8 @@ SHRINKING = 10
 MOST_SHRINKINGS = 8
 LEAST_SHARE = 1e-3
 """The control is tested at no less than this share of the size that would double the objective."""
+START_SHARE = 0.25
+"""A control that has a start is tested within this share of it."""
 UNSOLVABLE = "the state equation cannot be solved near the control that the Taylor test chose"
 
 
@@ -93,7 +98,10 @@ def taylor_test(problem: Problem, *, seed: int = 0) -> TaylorTest:
     system = setup.system()
     reduced = ReducedFunctional(setup.origin(system))
     comm = system.assembler.comm
-    point, direction = _sample(reduced, np.random.default_rng([seed, comm.rank]), comm)
+    starts = setup.starts(system, {})
+    point, direction = _sample(
+        reduced, _Controls.of(reduced, system, starts), np.random.default_rng([seed, comm.rank]), comm
+    )
     steps, firsts, seconds, noise = _remainders(_Line(reduced, point, direction, comm))
     return TaylorTest(steps, firsts, seconds, _order(firsts, noise), _order(seconds, noise))
 
@@ -139,28 +147,56 @@ def _remainders(line: _Line) -> Array:
     return np.transpose(figures)
 
 
-def _sample(reduced: ReducedFunctional, random: np.random.Generator, comm: MPI.Comm) -> tuple[Array, Array]:
-    """An admissible control for which the state exists, and a direction, both of the problem's own size."""
+@dataclass(frozen=True)
+class _Controls:
+    """How the entries of the reduced objective's argument belong to the controls.
+
+    Attributes:
+        rest: The point from which a solve would start.
+        members: For each control, a mark on its entries.
+        started: For each control, whether the user has given a start.
+    """
+
+    rest: Array
+    members: list[Array]
+    started: list[bool]
+
+    @classmethod
+    def of(cls, reduced: ReducedFunctional, system: System, starts: Sequence[Array | None]) -> "_Controls":
+        factors = system.factors
+        # The unknowns of a variational control are not the loads that stand for its start.
+        usable = [start if factor.has_coefficients else None for factor, start in zip(factors, starts, strict=True)]
+        owners = reduced._flattened(range(len(factors)))
+        rest = first_controls(system, usable)[reduced._distinct]
+        return cls(rest, [owners == index for index in range(len(factors))], [start is not None for start in usable])
+
+
+def _sample(
+    reduced: ReducedFunctional, controls: _Controls, random: np.random.Generator, comm: MPI.Comm
+) -> tuple[Array, Array]:
+    """An admissible control for which the state exists, and a direction, both of each control's own size."""
     share = random.uniform(*RANDOM_SHARES, size=reduced.lower.size)
     direction = random.uniform(*RANDOM_SHARES, size=reduced.lower.size)
-    size = _natural_size(reduced, comm)
+    room = reduced.upper - reduced.lower
+    for members, started in zip(controls.members, controls.started, strict=True):
+        size = started * START_SHARE * largest(comm, abs(controls.rest[members]))
+        room[members] = np.minimum(room[members], size or _natural_size(reduced, controls.rest, members, comm))
     for _ in range(MOST_SHRINKINGS):
-        room = np.minimum(reduced.upper - reduced.lower, size)
-        point = np.clip(0.0, reduced.lower, reduced.upper - room) + share * room
+        point = np.minimum(controls.rest, reduced.upper - room) + share * room
         try:
             reduced.value(point)
         except ConvergenceError:
-            size = min(size, largest(comm, room)) / SHRINKING
+            room /= SHRINKING
             continue
         return point, direction * room
     raise ConvergenceError(UNSOLVABLE)
 
 
-def _natural_size(reduced: ReducedFunctional, comm: MPI.Comm) -> float:
-    """The length of a Newton step, or else the width of the control's bounds, or else one."""
-    widths = reduced.upper - reduced.lower
+def _natural_size(reduced: ReducedFunctional, rest: Array, members: Array, comm: MPI.Comm) -> float:
+    """The length of a Newton step in these `members`, or else the width of their bounds, or else one."""
+    widths = (reduced.upper - reduced.lower)[members]
     try:
-        length = _newton_length(reduced, widths > 0, comm)
+        length = _newton_length(reduced, rest, members & (reduced.lower < reduced.upper), comm)
     except ConvergenceError:
         length = 0.0
     if length != 0:
@@ -171,9 +207,8 @@ def _natural_size(reduced: ReducedFunctional, comm: MPI.Comm) -> float:
     return 1.0
 
 
-def _newton_length(reduced: ReducedFunctional, free: Array, comm: MPI.Comm) -> float:
-    """How far a Newton step would move the `free` entries from rest along the gradient's signs; zero if unknown."""
-    rest = np.clip(0.0, reduced.lower, reduced.upper)
+def _newton_length(reduced: ReducedFunctional, rest: Array, free: Array, comm: MPI.Comm) -> float:
+    """How far a Newton step would move the `free` entries from `rest` along the gradient's signs; zero if unknown."""
     gradient = reduced.gradient(rest)
     signs = np.where(gradient < 0, -1.0, 1.0) * free
     curvature = abs(total(comm, reduced.hessian(rest, signs) @ signs))

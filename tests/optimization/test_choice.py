@@ -20,7 +20,7 @@ class FixedPoint(Optimizer):
 
     @staticmethod
     def obstacle(discretization):
-        return None if discretization.settings.l2 >= 1 else "it needs a large cost"
+        return None if discretization.slots[0].settings.l2 >= 1 else "it needs a large cost"
 
     def solve(self, system, start, run):
         point = system.control.project(system.control.zeros())

@@ -14,7 +14,7 @@ import numpy as np
 from fecontrol.controls.base import Projected, with_coefficients
 from fecontrol.errors import ConvergenceError
 from fecontrol.linalg.failures import LinearSolveError
-from fecontrol.optimization.curvature import typical_curvature
+from fecontrol.optimization.curvature import balance, typical_curvature
 from fecontrol.optimization.descent.points import Feasible, Proposal, line_search, objective_noise
 from fecontrol.optimization.run import Outcome, Run, Start
 from fecontrol.optimization.stall import StallRule
@@ -57,7 +57,7 @@ class Descent:
         self._run = run
         self._reference: Array | None = None
         self._measuring_cost = 0.0
-        self._first_size = 0.0
+        self._first_point: Projected | None = None
 
     def minimize(self, start: Start) -> Outcome:
         run = self._run
@@ -107,7 +107,10 @@ class Descent:
         if control.has_coefficients:
             point = start.first_point()
         else:
-            point = control.project(-guess.adjoints / control.l2)
+            controls = start.origin.controls if guess.controls is None else guess.controls
+            point = control.project(
+                -Model(self._system, guess.states, controls, guess.adjoints).reduced_gradient / control.l2
+            )
         return self._verified(guess.states, guess.adjoints, point)
 
     def _first(self, start: Start) -> Feasible:
@@ -130,6 +133,7 @@ class Descent:
         model = Model(self._system, current.states, current.point.coefficients, reference=self._reference)
         adjoints = model.adjoints
         if not self._system.control.l2:
+            balance(model)
             self._measuring_cost = CURVATURE_SHARE * typical_curvature(model)
         optimality = self._optimality(model, current.point)
         return model, Outcome(model.states, adjoints, current.point, optimality, value=current.value)
@@ -151,6 +155,11 @@ class Descent:
         return Conditions(measured, self._run.tolerance, CURVATURE_SHARE * self._first_size).at_base(point).optimality
 
     def _runs_away(self, current: Feasible) -> bool:
-        size = self._system.control.square(current.point) ** 0.5
-        self._first_size = self._first_size or size
-        return size > RUNAWAY * self._first_size
+        if not self._first_size:
+            self._first_point = current.point
+        return self._system.control.square(current.point) ** 0.5 > RUNAWAY * self._first_size
+
+    @property
+    def _first_size(self) -> float:
+        """That of the first control that has any, in the present norm."""
+        return 0.0 if self._first_point is None else self._system.control.square(self._first_point) ** 0.5

@@ -51,7 +51,7 @@ class Proposals:
         if relative_step is None:
             return None
         self._last_step = relative_step
-        proposal = self._proposal(model, current, newton, control.distance(current.point, newton.iterate.point))
+        proposal = self._proposal(model, current, newton, model.control.distance(current.point, newton.iterate.point))
         return replace(proposal, corrections=self._corrections(held, current, newton.iterate, proposal))
 
     def _solve(self, newton: SemismoothNewton, current: Feasible, expected: float, most_steps: int) -> float | None:

@@ -121,7 +121,7 @@ class BarrierProblem:
         self._first_loads: dict[str, Array] = {}
         self._first_value = system.objective.value(reference.states, reference.controls)
         self.first_costs = sum(entry.cost(entry.origin) for entry in self.terms)
-        self._first_objective = self._first_value + self._l2_cost(reference.controls) + self.first_costs
+        self._first_objective = self._first_value + self.control.smooth_cost(reference.controls) + self.first_costs
 
     def states(self, point: Unknowns) -> Array:
         return self.reference.states + point["state"]
@@ -132,9 +132,7 @@ class BarrierProblem:
         reference = self.reference
         inner = system.assembler.inner
         controls = point["control"]
-        cost = (
-            self.control.l2 / 2 * inner(controls - reference.controls, self.control.gram(controls + reference.controls))
-        )
+        cost = inner(controls - reference.controls, self.control.cost_gradient((controls + reference.controls) / 2))
         if not system.convex_quadratic:
             return cost + system.objective.value(self.states(point), controls) - self._first_value
         change = point["state"]
@@ -158,6 +156,8 @@ class BarrierProblem:
         for entry, force in zip(self.terms, forces, strict=True):
             target = result[entry.term.variable]
             target += entry.term.operator.apply(force.ravel(), transpose=True).reshape(target.shape)
+        if self.control.variable.has_steady:
+            result["control"] = self.system.averaged(result["control"] / self._row_weights) * self._row_weights
         return result
 
     def gradient(self, point: Unknowns) -> tuple[Unknowns, dict[str, Array]]:
@@ -180,7 +180,7 @@ class BarrierProblem:
         if system.convex_quadratic:
             # This model has stayed at the reference point.
             force += curvature
-        parts = model.control_gradient, model.load_transpose(adjoints), self.control.l2 * self.control.gram(controls)
+        parts = model.control_gradient, model.load_transpose(adjoints), self.control.cost_gradient(controls)
         gradient = {
             "state": force - model.jacobian.apply(adjoints, transpose=True) * free,
             "adjoint": -residual * free,
@@ -189,15 +189,17 @@ class BarrierProblem:
         loads = {
             "state": norms(force) + CURVATURE_SHARE * norms(curvature),
             "adjoint": norms(model.load(controls - self.reference.controls)),
-            "control": np.array(sum(map(system.norm, parts)) + self._uncancelled_gradient(adjoints)),
+            "control": np.sum([system.control_norms(part) for part in parts], axis=0)
+            + self._uncancelled_gradient(adjoints),
         }
         return {name: part * self._row_weights for name, part in gradient.items()}, loads
 
-    def _uncancelled_gradient(self, adjoints: Array) -> float:
+    def _uncancelled_gradient(self, adjoints: Array) -> Array | float:
         """Without a cost, B'z vanishes at an optimum inside the bounds, and is measured against its own terms."""
         if self.control.l2:
             return 0.0
-        return CURVATURE_SHARE * self.system.norm(self.model.load_transpose(scrambled(adjoints)))
+        costless = [not factor.l2 for factor in self.control.factors]
+        return CURVATURE_SHARE * self.system.control_norms(self.model.load_transpose(scrambled(adjoints))) * costless
 
     def assess(self, point: Unknowns) -> Assessment:
         gradient, loads = self.gradient(point)
@@ -208,7 +210,7 @@ class BarrierProblem:
         gap = self.gap()
         violation = 0.0
         unmet = 0.0
-        work = self.term_costs(point) + self._l2_cost(point["control"] - self.reference.controls)
+        work = self.term_costs(point) + self._cost_of_change(point["control"] - self.reference.controls)
         for entry, cone in self.cones:
             values = entry.values(point)
             magnitude = entry.magnitude(point)
@@ -272,17 +274,17 @@ class BarrierProblem:
         return self._error(gradient / self._row_weights + force, scales, rounding)
 
     def _control_error(self, gradient: Array, pushed: Array, load: Array) -> float:
-        norm = self.system.norm
+        norm = self.system.control_norms
         force = pushed / self._row_weights * self._movable
         scale = load + norm(force) + VANISHING_FORCE * self._first_loads["control"]
         scale += self._force_rounding / self.tolerance
         return relative(norm(gradient / self._row_weights * self._movable + force), scale)
 
     @cached_property
-    def _force_rounding(self) -> float:
+    def _force_rounding(self) -> Array:
         """The force of a cost is the difference of two multipliers that add up to its weight."""
         weights = [np.zeros(e.origin.shape) if e.term.cost is None else scrambled(e.term.cost) for e in self.terms]
-        return ROUNDING * self.system.norm(self.pushed(weights)["control"] / self._row_weights * self._movable)
+        return ROUNDING * self.system.control_norms(self.pushed(weights)["control"] / self._row_weights * self._movable)
 
     def _error(self, residual: Array, scales: Array, rounding: Array) -> float:
         if self.singular or self.system.equation.solvers.has_free_mode:
@@ -298,7 +300,8 @@ class BarrierProblem:
         return {
             "state": loads["state"] + norms(pushed["state"] / self._row_weights * equation.free),
             "adjoint": norms(self.model.load(reach)),
-            "control": loads["control"] + self.system.norm(pushed["control"] / self._row_weights * self._movable),
+            "control": loads["control"]
+            + self.system.control_norms(pushed["control"] / self._row_weights * self._movable),
         }
 
     def _presentable(self, point: Unknowns, complementarity: float) -> Array:
@@ -312,8 +315,8 @@ class BarrierProblem:
                 controls[:, entry.term.columns][zeros[:, entry.term.columns]] = 0
         return controls
 
-    def _l2_cost(self, controls: Array) -> float:
-        return self.control.l2 / 2 * self.system.assembler.inner(controls, self.control.gram(controls))
+    def _cost_of_change(self, change: Array) -> float:
+        return self.system.assembler.inner(change, self.control.cost_curvature(change)) / 2
 
     def _entry(self, term: Term, count: int) -> BarrierTerm:
         weights = term.measure / total(self.comm, term.measure) / count

@@ -29,7 +29,6 @@ CULPRIT = 1e-4
 """A constraint is named if it bears this share of the largest load."""
 MOST_RELINEARIZATIONS = 8
 """How often a nonlinear equation is linearised anew in search of the least violating control."""
-BOX_TERMS = ("control.lower", "control.upper")
 
 
 @dataclass(frozen=True)
@@ -124,7 +123,7 @@ def _certificate(
         adjoints = model.jacobian.solve(pushed["state"], transpose=True)
         sensitivity = model.jacobian.solve(uncancelled["state"], transpose=True)
         slope_terms = abs(model.load_transpose(sensitivity)) + uncancelled["control"]
-    slope = model.load_transpose(adjoints) + pushed["control"]
+    slope = model.load_transpose(adjoints) + system.averaged(pushed["control"])
     negligible = CANCELLED * slope_terms + UNREACHED * abs(model.load_transpose(_levelled(adjoints, model)))
     value -= inner(adjoints, model.residual)
 
@@ -138,12 +137,16 @@ def _certificate(
     escape = inner(abs(slope) * unbounded, ones)
     if not (least > allowance and escape <= inner(negligible, ones)):
         return None
-    held = inner(abs(slope) * ~unbounded, ones)
-    for name, pressed in zip(BOX_TERMS, (slope > 0, slope < 0), strict=True):
-        given = any(entry.term.name == name for entry, _ in problem.cones)
-        share = inner(abs(slope) * (pressed & ~unbounded), ones)
-        if given and share > CULPRIT * held and held > inner(negligible, ones):
-            loads = {name: max(loads.values())} | loads
+    # Each factor has its own units, so the bounds that the slope presses on are compared within it.
+    for entry, _ in problem.cones:
+        if entry.term.kind is not Kind.BOX:
+            continue
+        own = np.zeros(slope.shape)
+        own[:, entry.term.columns] = 1
+        pressed = slope > 0 if entry.term.name.endswith("lower") else slope < 0
+        held = inner(abs(slope) * ~unbounded, own)
+        if inner(abs(slope) * (pressed & ~unbounded), own) > CULPRIT * held and held > inner(negligible, own):
+            loads = {entry.term.name: max(loads.values())} | loads
     return _Certificate(least, descent, minimizer, loads)
 
 

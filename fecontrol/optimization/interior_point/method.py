@@ -225,10 +225,12 @@ class InteriorPoint:
             name = entry.term.name
             if entry.term.kind is Kind.VARIATION:
                 # Where the exact jump is zero, the barrier leaves one of at most the gap's root.
-                spread = largest(self.run.comm, abs(status.controls - problem.reference.controls))
+                spread = largest(
+                    self.run.comm, abs(status.controls - problem.reference.controls)[:, entry.term.columns]
+                )
                 size = max(spread, entry.magnitude(point))
-                result.jump_threshold = JUMP_IN_GAP_ROOTS * np.sqrt(min(status.complementarity, 1.0)) * size
-                result.variation_cost += entry.cost(entry.term.values(status.controls))
+                result.jump_thresholds[name] = JUMP_IN_GAP_ROOTS * np.sqrt(min(status.complementarity, 1.0)) * size
+                result.variation_costs[name] = entry.cost(entry.term.values(status.controls))
             if entry.term.field is not None:
                 result.multipliers[name] = entry.term.field(entry.barrier.force())
             if entry.term.marker is not None:

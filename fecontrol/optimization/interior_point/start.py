@@ -13,7 +13,7 @@ from fecontrol.constraints.terms import Kind, Term
 from fecontrol.controls.base import with_coefficients
 from fecontrol.errors import ConvergenceError
 from fecontrol.linalg.failures import LinearSolveError
-from fecontrol.optimization.curvature import crossing_cost, typical_curvature
+from fecontrol.optimization.curvature import balance, crossing_cost, typical_curvature
 from fecontrol.optimization.interior_point.conditions import (
     VANISHING,
     VARIABLES,
@@ -50,7 +50,9 @@ def begin(
     control = with_coefficients(system.control)
     controls = np.clip(origin.controls, control.lower, control.upper)
     try:
-        problem = BarrierProblem(_at_rest(origin, controls), terms, tolerance, singular=False)
+        reference = _at_rest(origin, controls)
+        balance(reference)
+        problem = BarrierProblem(reference, terms, tolerance, singular=False)
     except LinearSolveError:
         problem = BarrierProblem(Model(system, origin.states, controls), terms, tolerance, singular=True)
     if all(term.variable == "control" for term in terms):
@@ -69,7 +71,9 @@ def begin(
     problem.objective_scale = problem.objective_scale or costs
     if not system.convex_quadratic:
         # A start at the optimum expects no change, and then what the control has achieved must serve.
-        achieved = typical_curvature(problem.reference) * system.assembler.inner(controls, control.gram(controls))
+        achieved = typical_curvature(problem.reference) * system.assembler.inner(
+            controls, problem.control.gram(controls)
+        )
         problem.objective_scale = max(problem.objective_scale, VANISHING * achieved)
     gap = problem.objective_scale + len(problem.terms) * costs
     for entry in problem.terms:
@@ -180,7 +184,7 @@ def _predicted_change(problem: BarrierProblem, point: Unknowns) -> float:
     reference = problem.reference
     control = problem.control
     inner = problem.system.assembler.inner
-    gradient = reference.control_gradient + control.l2 * control.gram(reference.controls)
+    gradient = reference.control_gradient + control.cost_gradient(reference.controls)
     slope = inner(reference.state_gradient, point["state"]) + inner(gradient, point["control"] - reference.controls)
     return slope / 2
 
@@ -202,7 +206,10 @@ def _downhill(problem: BarrierProblem, point: Unknowns) -> Unknowns:
 def _inside(problem: BarrierProblem, point: Unknowns, relaxed: Unknowns, progress: float) -> Unknowns:
     """The `point` with its control strictly within the bounds, and with that control's state if it has one."""
     control = problem.control
-    size = largest(problem.comm, abs(point["control"])) or largest(problem.comm, abs(relaxed["control"])) or 1.0
+    size = np.ones(control.size)
+    for columns in control.variable.columns:
+        sizes = [largest(problem.comm, abs(source["control"][:, columns])) for source in (point, relaxed)]
+        size[columns] = sizes[0] or sizes[1] or 1.0
     margin = BOUND_PUSH * progress * np.minimum(control.upper - control.lower, size)
     point = point | {"control": np.clip(point["control"], control.lower + margin, control.upper - margin)}
     if problem.singular:

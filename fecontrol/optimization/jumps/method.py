@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
+from fecontrol.constraints.control import variation_name
 from fecontrol.controls.nodal import as_nodal
 from fecontrol.data.fields import Field
 from fecontrol.fem import spaces
@@ -229,13 +230,14 @@ class JumpMethod:
             self.hessian = (np.array(rows) + np.transpose(rows)) / 2
 
     def _outcome(self) -> Outcome:
+        name = variation_name(self.model.system.names[0])
         return Outcome(
             self.model.states + self.change,
             self.adjoints,
             self.control.at(self.controls),
             self._optimality(),
-            multipliers={"tv": self._phi_field()},
-            variation_cost=self.control.tv * float(abs(np.diff(self.levels)).sum()),
+            multipliers={name: self._phi_field()},
+            variation_costs={name: self.control.tv * float(abs(np.diff(self.levels)).sum())},
         )
 
     def _phi_field(self) -> Field:

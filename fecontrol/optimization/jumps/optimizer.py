@@ -16,9 +16,12 @@ class JumpOptimizer(Optimizer):
     @staticmethod
     def obstacle(discretization: Discretization) -> str | None:
         assembler = discretization.assembler
-        on_interval = assembler.mesh.topology.dim == 1 and assembler.clock.times is None and discretization.part.whole
-        if not (discretization.settings.tv and on_interval):
+        slot = discretization.single
+        on_interval = assembler.mesh.topology.dim == 1 and assembler.clock.times is None
+        if slot is None or not (slot.settings.tv and slot.part.whole and on_interval):
             return "it needs control.tv on the whole of an interval, without time"
+        if slot.settings.reference is not None:
+            return "it cannot take control.reference"
         system = discretization.system(coefficients=True)
         if discretization.constrained or not system.control.affine:
             return "it cannot take bounds or control.l1"

@@ -27,8 +27,9 @@ class NewtonOptimizer(Optimizer):
 
     @staticmethod
     def obstacle(discretization: Discretization) -> str | None:
-        if not discretization.settings.l2:
-            return "it needs a positive control.l2"
+        for slot in discretization.slots:
+            if not slot.settings.l2:
+                return f"it needs a positive {slot.key}.l2"
         return projection_obstacle(discretization)
 
     @staticmethod

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fecontrol.controls.projection import as_single
+from fecontrol.controls.projection import SingleControl
 from fecontrol.linalg import krylov
 from fecontrol.optimization.run import Run
 from fecontrol.optimization.steps.matching import Matching
@@ -28,16 +28,18 @@ BLIND_REDUCTION = 1e-3
 
 def obstacle(system: System) -> str | None:
     """Why the block preconditioner does not suit a problem, or None if it does."""
-    if len(system.control.factors) > 1:
-        return "it needs a single control"
-    control = as_single(system.control)
+    control = system.control
+    if not isinstance(control, SingleControl):
+        return "it needs a single control, with values of its own in each step"
     running = system.integrals.running
     if not system.equation.stationary.elliptic:
         return "it needs a built-in equation"
-    if running is None or control.variable.occurs_in(running):
+    if running is None or any(map(control.variable.occurs_in, system.integrals.forms)):
         return "it needs an objective that tracks the state or the flux at all times, and leaves out the control"
-    if control.part.on_boundary or control.settings.actuators is not None:
+    if control.weight is None:
         return "it needs a control that is distributed over a region"
+    if control.settings.h1 or control.settings.couples_steps:
+        return "it cannot take control.h1, rate or rate_l2"
     return None
 
 

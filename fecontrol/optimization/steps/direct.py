@@ -7,8 +7,9 @@ eliminated. Each bound on the integral that binds adds a row and a column.
 import numpy as np
 from petsc4py import PETSc
 
-from fecontrol.controls.nodal import NodalControl
-from fecontrol.controls.projection import Derivative, as_single
+from fecontrol.controls.base import CoefficientControl, with_coefficients
+from fecontrol.controls.nodal import as_nodal
+from fecontrol.controls.projection import Derivative, SingleControl
 from fecontrol.controls.variational import VariationalControl
 from fecontrol.linalg.matrices import from_entries, offset
 from fecontrol.optimization.run import Run
@@ -20,10 +21,13 @@ from fecontrol.system.system import System
 
 def obstacle(system: System) -> str | None:
     """Why the factorisation does not suit a problem, or None if it does."""
-    if len(system.control.factors) > 1:
-        return "it needs a single control"
-    if system.integrals.other_terms:
-        return "it needs an objective that is made of integrals"
+    factors = system.factors
+    if any(factor.settings.rate is not None for factor in factors):
+        return "it cannot take a bound on a control's rate"
+    if isinstance(system.control, SingleControl):
+        return None
+    if not system.control.has_coefficients or any(factor.integral_bounded for factor in factors):
+        return "a variational control, or one with bounds on its integral, must be the only one and must not be steady"
     return None
 
 
@@ -57,12 +61,11 @@ class DirectStep(StepSolver):
         current = plain and self._factorized_for == model.control.l2
         self._factorized_for = model.control.l2 if plain else None
 
-        control = as_single(model.control)
+        control = model.control
         if isinstance(control, VariationalControl):
             loads = self._factorize_eliminated(kkt, control, request, steps, current)
         else:
-            assert isinstance(control, NodalControl)
-            loads = self._factorize_with_control(kkt, control, request, steps, current)
+            loads = self._factorize_with_control(kkt, with_coefficients(control), request, steps, current)
         if not self._system.convex_quadratic and not kkt.convex():
             return Step(iterate.change, iterate.adjoints, iterate.point.coefficients, negative_curvature=True)
 
@@ -84,14 +87,14 @@ class DirectStep(StepSolver):
         self._linearized_for = None
 
     def _factorize_with_control(
-        self, kkt: KKTSystem, control: NodalControl, request: Request, steps: Array, current: bool
+        self, kkt: KKTSystem, control: CoefficientControl, request: Request, steps: Array, current: bool
     ) -> list[Array]:
         """Returns the loads of state, adjoint, control and the border of the `steps`. `current` factors stay."""
         point = request.iterate.point
         residuals = request.residuals
         borders = []
         if steps.size:
-            rows = self._border(np.broadcast_to(control.weights, point.coefficients.shape), steps)
+            rows = self._border(np.broadcast_to(as_nodal(control).volumes, point.coefficients.shape), steps)
             borders.append(Border("control", rows, np.zeros(rows.getLocalSize()[0])))
         if not current:
             kkt.factorize(control.l2, [], borders, held=~control.free(point))
@@ -120,8 +123,7 @@ class DirectStep(StepSolver):
         return [-residuals.adjoint, residuals.state - blocks.apply(mismatch), border_load]
 
     def _binding_steps(self, request: Request) -> Array:
-        assert isinstance(request.derivative, Derivative)
-        response = request.derivative.response
+        response = request.derivative.response if isinstance(request.derivative, Derivative) else None
         if response is None:
             return np.zeros(0, dtype=int)
         return np.flatnonzero(summed(self._system.assembler.comm, abs(response).sum(axis=1)))

@@ -4,7 +4,8 @@
     [ -K          0      B                 ] [z]
     [ Wuy         B'     l2 M + Wuu + L'DL ] [u]
 
-A control whose block is diagonal is eliminated first.
+A control whose block is diagonal is eliminated first. The unknowns of a steady control are those of its first row.
+Each term of rank one in W adds a row and a column.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ from fecontrol.constraints.terms import Kind, Term
 from fecontrol.controls.base import CoefficientControl, with_coefficients
 from fecontrol.linalg.components import scrambled
 from fecontrol.linalg.failures import LinearSolveError
-from fecontrol.linalg.matrices import block_diagonal, diagonal_matrix, matrix_sum
+from fecontrol.linalg.matrices import block_diagonal, diagonal_matrix, from_entries, matrix_sum, offset
 from fecontrol.linalg.operators import SparseOperator
 from fecontrol.linalg.saddle import SaddleSolver
 from fecontrol.linalg.scaling import or_one
@@ -63,6 +64,7 @@ class KKTSystem:
         self._fixed_adjoints = self._fixed_states
         self._inverse: Array | None = None
         self._evolution: object = None
+        self._costs: tuple[CoefficientControl, PETSc.Mat, PETSc.Mat | None] | None = None
         self.solver = SaddleSolver(self._assembler.mesh.topology.dim + (self._assembler.scheme.rows > 1), often)
 
     def pin_free_mode(self, model: Model) -> None:
@@ -105,7 +107,7 @@ class KKTSystem:
             self._jacobian = matrix_sum([self._zero, jacobian]) if self._paired else jacobian
             self._jacobian_transpose = _transpose(self._jacobian)
         if model.coupling is not None:
-            self._load = model.coupling.matrix(-self._assembler.scheme.weights)
+            self._load = self._of_unknowns(model.coupling.matrix(-self._assembler.scheme.weights))
             self._load_transpose = _transpose(self._load)
 
     def factorize(
@@ -118,12 +120,15 @@ class KKTSystem:
         """The control's coefficients stay as they are where they are `held`, or where their bounds coincide."""
         control = self._control
         hessian = self._hessian
-        fixed_controls = (control.lower >= control.upper if held is None else held).ravel()
-        cost = self._mass.copy()
-        cost.scale(l2)
+        repeated = ~control.variable.distinct(self._assembler.scheme.rows)
+        fixed_controls = (repeated | (control.lower >= control.upper if held is None else held)).ravel()
+        mass, further_cost = self._cost_matrices()
+        control_control = hessian.control_control
+        if control_control is not None and self._repetition is not None:
+            control_control = control_control.ptap(self._repetition)
         diagonals = {
             "state": [hessian.state_state, self._zero],
-            "control": [cost, hessian.control_control, diagonal_matrix(0.0 * fixed_controls, self._comm)],
+            "control": [mass * l2, further_cost, control_control, diagonal_matrix(0.0 * fixed_controls, self._comm)],
         }
         for term, stiffness in stiffnesses:
             diagonals[term.variable].append(block_diagonal(stiffness, self._comm).ptap(term.operator.matrix))
@@ -132,6 +137,7 @@ class KKTSystem:
         coupled = hessian.state_control is not None or hessian.control_control is not None
         coupled |= any(term.kind is Kind.VARIATION for term, _ in stiffnesses)
         coupled |= any(border.variable == "control" for border in borders)
+        coupled |= any(dyad.by_control is not None for dyad in hessian.dyads)
 
         rows: Rows = [[matrix_sum(diagonals["state"]), self._jacobian_transpose], [self._jacobian, self._zero]]
         fixed = [self._fixed_states, self._fixed_adjoints]
@@ -142,7 +148,7 @@ class KKTSystem:
             adjoint_block = diagonal_matrix(-self._inverse, self._comm).ptap(self._load_transpose)
             rows[1][1] = matrix_sum([adjoint_block, self._zero])
         else:
-            _extend(rows, [_transpose(hessian.state_control), self._load_transpose], control_block)
+            _extend(rows, [_transpose(self._of_unknowns(hessian.state_control)), self._load_transpose], control_block)
             fixed.append(fixed_controls)
         self._factorize(rows, fixed, borders)
 
@@ -160,20 +166,70 @@ class KKTSystem:
 
     def solve(self, loads: Sequence[Array]) -> list[Array]:
         """Loads and results are for state, adjoint, any coefficients of the control, and each border, flattened."""
+        if self._repetition is not None:
+            repetition = SparseOperator(self._repetition)
+            state, adjoint, control, *rest = loads
+            state, adjoint, control, *rest = self._solve([state, adjoint, repetition.apply(control, True), *rest])
+            return [state, adjoint, repetition.apply(control), *rest]
         if self._inverse is None:
-            return self.solver.solve(loads)
+            return self._solve(loads)
         state, adjoint, control, *rest = loads
         load = SparseOperator(self._load)
-        state, adjoint, *rest = self.solver.solve([state, adjoint - load.apply(self._inverse * control), *rest])
+        state, adjoint, *rest = self._solve([state, adjoint - load.apply(self._inverse * control), *rest])
         return [state, adjoint, self._inverse * (control - load.apply(adjoint, transpose=True)), *rest]
 
     @property
     def _control(self) -> CoefficientControl:
         return with_coefficients(self._system.control)
 
+    def _cost_matrices(self) -> tuple[PETSc.Mat, PETSc.Mat | None]:
+        """That of the control's norm, and that of its further costs."""
+        control = self._control
+        if self._costs is None or self._costs[0] is not control:
+            self._costs = control, control.gram_matrix(), control.further_cost_matrix()
+        return self._costs[1:]
+
     @cached_property
-    def _mass(self) -> PETSc.Mat:
-        return self._control.gram_matrix()
+    def _repetition(self) -> PETSc.Mat | None:
+        """Copies the first row of each steady control to all rows. None if there is no such control."""
+        variable = self._system.control.variable
+        if not variable.has_steady:
+            return None
+        size = self._assembler.scheme.rows * variable.size
+        entries = offset(size, self._comm) + np.arange(size).reshape(self._assembler.scheme.rows, variable.size)
+        return from_entries(entries, variable.completed(entries.copy()), np.ones(1), (size, size), self._comm)
+
+    def _of_unknowns(self, matrix: PETSc.Mat | None) -> PETSc.Mat | None:
+        """A `matrix` on the control's trajectory, as one on its unknowns."""
+        return matrix if matrix is None or self._repetition is None else matrix.matMult(self._repetition)
+
+    def _solve(self, loads: Sequence[Array]) -> list[Array]:
+        if not self._dyad_count:
+            return self.solver.solve(loads)
+        return self.solver.solve([*loads, np.zeros(self._dyad_count * (self._comm.rank == 0))])[:-1]
+
+    def _add_dyads(self, rows: Rows, fixed: list[Array], with_control: bool) -> None:
+        """Each  c g g'  becomes the row  g' x - m / c = 0,  which the first rank owns."""
+        dyads = self._hessian.dyads
+        weights = self._assembler.scheme.weights[:, None]
+        owned = len(dyads) * (self._comm.rank == 0)
+
+        def block(gradients: list[Array | None], width: int) -> PETSc.Mat:
+            values = np.array(
+                [np.broadcast_to(0.0 if g is None else g * weights, (len(weights), width)).ravel() for g in gradients]
+            )
+            numbers = np.where(values != 0, np.arange(len(dyads))[:, None], -1)
+            columns = offset(values.shape[1], self._comm) + np.arange(values.shape[1])
+            return from_entries(numbers, columns, values, (owned, values.shape[1]), self._comm)
+
+        row: list[PETSc.Mat | None] = [None] * len(rows)
+        row[0] = block([dyad.by_state for dyad in dyads], self._system.equation.size)
+        if with_control:
+            row[2] = self._of_unknowns(block([dyad.by_control for dyad in dyads], self._system.control.size))
+        curvatures = np.array([dyad.curvature for dyad in dyads])
+        _extend(rows, row, diagonal_matrix(-1 / curvatures[:owned], self._comm))
+        fixed.append(np.zeros(owned, dtype=bool))
+        self._constraints += np.count_nonzero(curvatures > 0)
 
     def _shared_pattern(self, jacobian: PETSc.Mat) -> PETSc.Mat:
         """Zeros that the four blocks of state and adjoint all store.
@@ -190,6 +246,7 @@ class KKTSystem:
 
     def _factorize(self, rows: Rows, fixed: list[Array], borders: Sequence[Border]) -> None:
         left_out = [self._fixed_states]
+        with_control = len(rows) == len(VARIABLES)
         for border in borders:
             row: list[PETSc.Mat | None] = [None] * len(rows)
             row[VARIABLES.index(border.variable)] = border.matrix
@@ -198,6 +255,9 @@ class KKTSystem:
             fixed.append(idle)
             left_out.append(idle)
         self._constraints = total(self._comm, sum(np.sum(~mask) for mask in left_out))
+        self._dyad_count = len(self._hessian.dyads)
+        if self._dyad_count:
+            self._add_dyads(rows, fixed, with_control)
         self.solver.factorize(rows, fixed)
         PETSc.garbage_cleanup(self._comm)
 

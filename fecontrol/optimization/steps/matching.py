@@ -174,9 +174,7 @@ class Matching:
         return np.where(equation.components.labels == 0, -other, own)
 
     def _evolution(self, model: Model, shift: Blocks) -> Evolution:
-        stiffness = model.jacobian.stiffness
-        blocks = Blocks(lambda row: stiffness[row].plus(1.0, shift[row]), stiffness.constant and shift.constant)
-        return self._system.equation.evolution(blocks, "shifted")
+        return self._system.equation.shifted(model.jacobian, shift, "shifted")
 
     def _shift_blocks(self, shifts: Array, inactive: Expression, values: Values) -> Blocks:
         """G times the nodal `shifts`, for the indicator of the `inactive` set."""
@@ -192,8 +190,8 @@ class Matching:
     @cached_property
     def _control_weights(self) -> Array | float:
         """The square of the control's weight at each node. Where it vanishes, any positive number serves."""
-        if self._control.settings.weight is None:
-            return 1.0
+        if isinstance(self._control.weight, ufl.classes.RealValue):
+            return float(self._control.weight) ** 2
         system = self._system
         squares = _quotient(system.assembler.operator(self._mass(1), {}).diagonal(), system.equation.mass.diagonal())
         greatest = largest(system.assembler.comm, squares) or 1.0
@@ -206,6 +204,7 @@ class Matching:
         quadrature = self._system.assembler.quadrature
         # The rule must see the same inactive set as the variational control's own.
         degree = quadrature.fine if self._control.kinked else quadrature.degree
+        assert self._control.weight is not None
         return density * self._control.weight**2 * trial * test * self._control.part.measure(degree=degree)
 
 

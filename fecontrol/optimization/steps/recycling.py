@@ -36,21 +36,21 @@ class Columns:
     def __init__(self, system: System) -> None:
         scheme = system.assembler.scheme
         self.comm = system.assembler.comm
-        self._support = np.flatnonzero(system.control.support)
-        self._shape = (scheme.rows, system.control.size)
-        self.weights = np.repeat(scheme.weights, len(self._support))
+        self._variable = system.control.variable
+        self._entries = self._variable.distinct(scheme.rows) & system.control.support
+        self.weights = np.where(self._variable.steady, scheme.weights.sum(), scheme.weights[:, None])[self._entries]
         self.count = int(total(self.comm, len(self.weights)))
         state = scheme.rows * total(self.comm, system.equation.size)
         room = max(KEPT_TRAJECTORIES * state, KEPT_NUMBERS * self.comm.size)
         self.capacity = int(min(room // max(2 * self.count, 1), self.count, MOST_VECTORS))
 
     def pack(self, trajectory: Array) -> Array:
-        return trajectory[:, self._support].ravel()
+        return trajectory[self._entries]
 
     def unpack(self, vector: Array) -> Array:
-        trajectory = np.zeros(self._shape)
-        trajectory[:, self._support] = vector.reshape(self._shape[0], -1)
-        return trajectory
+        trajectory = np.zeros(self._entries.shape)
+        trajectory[self._entries] = vector
+        return self._variable.completed(trajectory)
 
 
 class Vectors:

@@ -162,10 +162,11 @@ class _Iteration:
         columns = self._solver.columns
         if self._orthogonalizer is None:
             self._orthogonalizer = Orthogonalizer(columns)
-        packed = np.array([columns.pack(part) for part in residual])
+        # The first of a pair carries the weights in time, which for a steady control are those of all rows together.
+        packed = np.array([columns.pack(residual[0] / self._row_weights) * columns.weights, columns.pack(residual[1])])
         preconditioned = packed if self._inverse is None else self._inverse(packed)
         image, vector = self._orthogonalizer.corrected(preconditioned, packed)
-        return np.array([columns.unpack(vector), columns.unpack(image)])
+        return np.array([columns.unpack(vector), columns.unpack(image / columns.weights) * self._row_weights])
 
     def _apply(self, direction: Array) -> Array:
         inner = self._assembler.inner

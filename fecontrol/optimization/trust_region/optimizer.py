@@ -34,7 +34,8 @@ class TrustRegionOptimizer(Optimizer):
     @staticmethod
     def preferred(discretization: Discretization) -> bool:
         """Without a cost, a field jumps between its bounds. That suits a barrier, if its factors are affordable."""
-        if discretization.space == "actuators":
+        costless = [slot.settings for slot in discretization.slots if not slot.settings.l2]
+        if all(settings.has_amplitudes or settings.h1 for settings in costless or [discretization.slots[0].settings]):
             return True
         system = discretization.system()
         return not system.quadratic and np.isinf(direct_cost(system))

@@ -1,0 +1,76 @@
+"""The time derivative's part of the discrete equation, which mostly is one mass matrix."""
+
+from functools import cached_property
+
+import dolfinx
+import numpy as np
+
+from fecontrol.equations.shares import Share
+from fecontrol.fem import forms, spaces
+from fecontrol.fem.symbolic import depends
+from fecontrol.linalg.operators import Operator
+from fecontrol.parallel import Array
+from fecontrol.time.assembly import Assembler, Values
+from fecontrol.time.inertia import FixedInertia, Gains, VaryingInertia
+from fecontrol.time.scheme import Inertia
+from fecontrol.time.terminals import timed_terminals
+from fecontrol.time.variables import Variable
+
+
+class Storage:
+    """The `gains` of the steps, in the function `state` and those of the `control`.
+
+    Attributes:
+        derivatives: Their forms by the states.
+        affine: Whether these depend on no state.
+    """
+
+    def __init__(self, gains: Gains, state: dolfinx.fem.Function, control: Variable, assembler: Assembler) -> None:
+        self._gains = gains
+        self._state = state
+        self._control = control
+        self._assembler = assembler
+        self.derivatives = gains.derivatives(state)
+        self.affine = not any(depends(form, state, gains.earlier) for form in self.derivatives)
+        self._mass_form = self.derivatives[1]
+        varying = [piece.function for piece in control.pieces if not piece.steady]
+        self._one_matrix = (
+            self.affine and not timed_terminals(self._mass_form) and not depends(self._mass_form, *varying)
+        )
+
+    def inertia(self, controls: Array) -> Inertia:
+        assembler = self._assembler
+        values = self._control.values(controls)
+        if not self._one_matrix:
+            return VaryingInertia(self._gains, self.derivatives, self._state, values, assembler)
+        if not self._control.occurs_in(self._gains.first):
+            return self._without_controls
+        mass = assembler.operator(self._mass_form, values) if self._control.occurs_in(self._mass_form) else self._mass
+        return FixedInertia(assembler.scheme, mass, self._initial_load(values))
+
+    def shares(self, scale: Array | None) -> list[Share]:
+        """Those of the gains that are not linear in the states alone. Their vectors are multiplied by a `scale`."""
+        gains = self._gains
+        lengths = self._assembler.scheme.weights
+        first = np.arange(len(lengths)) == 0
+        candidates = [Share(gains.first, self._control, first / lengths, scale)]
+        if len(lengths) > 1:
+            candidates.append(Share(gains.later, self._control, ~first / lengths, scale, gains.earlier))
+        return [share for share in candidates if not self.affine or self._control.occurs_in(share.form)]
+
+    @cached_property
+    def _without_controls(self) -> Inertia:
+        return FixedInertia(self._assembler.scheme, self._mass, self._initial_load({}))
+
+    def _initial_load(self, values: Values) -> Array:
+        if self._initial_form is None:
+            return np.zeros(spaces.owned_size(self._assembler.space))
+        return self._assembler.vector(self._initial_form, values)
+
+    @cached_property
+    def _mass(self) -> Operator:
+        return self._assembler.operator(self._mass_form, {})
+
+    @cached_property
+    def _initial_form(self) -> forms.Form:
+        return forms.without(-self._gains.first, self._state)

@@ -1,0 +1,95 @@
+"""Readings as a term of the discrete objective: one sparse matrix takes the trajectory to what the sensors see."""
+
+import numpy as np
+import scipy.sparse
+
+from fecontrol.fem import spaces
+from fecontrol.fem.points import Samples
+from fecontrol.linalg.blocks import flattened
+from fecontrol.linalg.matrices import from_entries
+from fecontrol.linalg.operators import SparseOperator
+from fecontrol.objectives.base import Summand
+from fecontrol.objectives.term import Hessian, HessianMatrices, ObjectiveTerm
+from fecontrol.parallel import Array, total
+from fecontrol.time.assembly import Assembler
+from fecontrol.time.variables import Variable
+
+
+class Observations(Summand, ObjectiveTerm):
+    """Half the sum of the squared misfits. Each is multiplied by the root of its weight, and the ranks share them.
+
+    Args:
+        samples: Evaluate the state at the sensors.
+        sensors: The sensor of each reading.
+        rows: The row of the scheme that it sees.
+        values: What it has read.
+        weights: The factor on its square.
+        assembler: That of the state's space.
+
+    Attributes:
+        count: The number of readings.
+    """
+
+    name = "sensors"
+    quadratic = True
+
+    def __init__(
+        self, samples: Samples, sensors: Array, rows: Array, values: Array, weights: Array, assembler: Assembler
+    ) -> None:
+        comm = assembler.comm
+        size = spaces.owned_size(assembler.space)
+        steps = assembler.scheme.rows
+        roots = np.sqrt(weights)
+        own = np.array_split(np.arange(len(values)), comm.size)[comm.rank]
+        self.count = len(values)
+        self._comm = comm
+        self._targets = (roots * values)[own]
+
+        # Each reading takes the entries of all of this rank's cells that hold its sensor.
+        pairs = np.arange(len(samples.points))
+        cells_of = scipy.sparse.csr_array(
+            (np.ones(len(pairs)), (samples.points, pairs)), (sensors.max() + 1, len(pairs))
+        )
+        readings, pairs = cells_of[sensors].nonzero()
+        columns = flattened(samples.columns[pairs], rows[readings, None], np.cumsum([0, *comm.allgather(size)]), steps)
+        factors = samples.factors[pairs] * roots[readings, None]
+        self._operator = SparseOperator(
+            from_entries(readings[:, None], columns, factors, (len(own), steps * size), comm)
+        )
+        self._hessian = _SquareHessian(self._operator, assembler.scheme.weights)
+
+    def term(self, state: Variable, control: Variable, assembler: Assembler) -> ObjectiveTerm:
+        return self
+
+    def seen(self, states: Array) -> Array:
+        """This rank's share of what the sensors read of these `states`, with the roots of the weights."""
+        return self._operator.apply(np.ravel(states))
+
+    def value(self, states: Array, controls: Array) -> float:
+        return total(self._comm, (self.seen(states) - self._targets) ** 2) / 2
+
+    def state_gradient(self, states: Array, controls: Array) -> Array:
+        return self._hessian.spread(self.seen(states) - self._targets)
+
+    def hessian(self, states: Array, controls: Array) -> Hessian:
+        return self._hessian
+
+
+class _SquareHessian(Hessian):
+    """E' E for an `operator` E on flattened trajectories, whose rows have these `weights`."""
+
+    def __init__(self, operator: SparseOperator, weights: Array) -> None:
+        self._operator = operator
+        self._weights = weights[:, None]
+
+    def spread(self, misfits: Array) -> Array:
+        rows = len(self._weights)
+        return (
+            self._operator.apply(misfits, transpose=True).reshape(rows, self._operator.shape[1] // rows) / self._weights
+        )
+
+    def state_row(self, states: Array, controls: Array | None) -> Array:
+        return self.spread(self._operator.apply(np.ravel(states)))
+
+    def matrices(self) -> HessianMatrices:
+        return HessianMatrices(self._operator.matrix.transposeMatMult(self._operator.matrix))
