@@ -45,7 +45,7 @@ class Symbol(ufl.Coefficient):
         super().__init__(_linear_space(mesh, checked_shape(shape, "Symbol.shape")))
         self.name = name
 
-    def __new__(cls, *arguments: Any, **options: Any) -> "Symbol":
+    def __new__(cls, mesh: dolfinx.mesh.Mesh, name: str, shape: tuple[int, ...] = ()) -> "Symbol":
         # UFL's own takes its first argument for a function space.
         return object.__new__(cls)
 

@@ -10,6 +10,8 @@ from fecontrol.parallel import Array, summed
 
 ROUNDING = 30 * np.finfo(float).eps
 """The error of a computed sum, such as a row of K y, over the size of its terms."""
+BORROWED_SHARE = 1e-4
+"""A component without a load is measured against at least this share of one that matches the others' loads."""
 
 
 class Components:
@@ -86,6 +88,16 @@ def spread_scales(loads: Array, terms: Array) -> Array:
     if not loaded.any():
         return loads
     return np.maximum(loads, terms * np.min(loads[loaded] / terms[loaded]))
+
+
+def borrowed_scales(loads: Array, partners: Array) -> Array:
+    """For each component without a load, a share of the one that would do as much work as those of the others.
+
+    A load does work on its entry of `partners`: that of the adjoint on the state, and the other way round. This gives a
+    scale to a component that is zero but for rounding, as the adjoint of one that nothing observes is.
+    """
+    work = BORROWED_SHARE * (loads @ partners)
+    return np.divide(work, partners, out=np.zeros(len(loads)), where=(loads == 0) & (partners > 0))
 
 
 def relative(error: float | Array, scale: float | Array) -> float:

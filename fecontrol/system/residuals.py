@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fecontrol.controls.base import Projected
-from fecontrol.linalg.components import ROUNDING, relative, spread_scales
+from fecontrol.linalg.components import ROUNDING, borrowed_scales, relative, spread_scales
 from fecontrol.parallel import Array
 from fecontrol.system.model import Model
 
@@ -77,11 +77,13 @@ class Conditions:
         loads = self._norms(load)
         if not loads.any():
             loads = self._norms(model.residual)
-        state_terms = model.state_terms.of(self._displacement(change))
-        state_scales = spread_scales(loads, state_terms)
+        displacement = self._displacement(change)
+        state_terms = model.state_terms.of(displacement)
+        state_scales = self._scales(loads, state_terms, adjoints)
         state_rounding = ROUNDING * state_terms + self._control_rounding(point) * state_scales
         adjoint_terms = model.adjoint_terms.of(adjoints)
-        adjoint_scales = spread_scales(self._norms(force) + CURVATURE_SHARE * self._cancelled_force, adjoint_terms)
+        forces = self._norms(force) + CURVATURE_SHARE * self._cancelled_force
+        adjoint_scales = self._scales(forces, adjoint_terms, displacement)
         adjoint_rounding = ROUNDING * (adjoint_terms + self._cancelled_force)
         if change is None:
             state_rounding += model.state_rounding()
@@ -118,6 +120,11 @@ class Conditions:
         terms = self._model.gradient_terms(change, point.coefficients, adjoints) / control.l2
         rounding = ROUNDING * (abs(inner(terms, control.steepest(terms))) ** 0.5 + control.cancelled(other))
         return relative(error, size + rounding / self._tolerance)
+
+    def _scales(self, loads: Array, terms: Array, partner: Array) -> Array:
+        """What each component of an equation is measured against. Its loads do work on the trajectory `partner`."""
+        scales = spread_scales(loads, terms)
+        return scales if loads.all() else scales + borrowed_scales(loads, self._norms(partner))
 
     def _rise(self, change: Array, controls: Array, force: Array) -> float:
         """A quadratic changes by the mean of its gradients at both ends, times the step."""

@@ -1,4 +1,4 @@
-"""The papers' examples against values that were computed without DOLFINx."""
+"""The papers' examples and five jobs, against values that were computed without DOLFINx."""
 
 import json
 from functools import reduce

@@ -12,7 +12,7 @@ import numpy as np
 
 from fecontrol.constraints.terms import Kind, Term
 from fecontrol.controls.base import with_coefficients
-from fecontrol.linalg.components import ROUNDING, relative, scrambled, spread_scales
+from fecontrol.linalg.components import ROUNDING, borrowed_scales, relative, scrambled, spread_scales
 from fecontrol.optimization.interior_point.cones import AbsoluteValue, Barrier, Cone, Equality
 from fecontrol.optimization.steps.kkt import VARIABLES
 from fecontrol.parallel import Array, anywhere, largest, total
@@ -250,6 +250,7 @@ class BarrierProblem:
         model = self.model
         terms = model.state_terms.of(point["state"])
         scales = spread_scales(loads + VANISHING * self._first_loads["adjoint"], terms)
+        scales = scales + borrowed_scales(loads, self.system.equation.components.norms(point["adjoint"]))
         rounding = ROUNDING * (terms + self.system.equation.components.norms(model.load(point["control"])))
         if not self.system.convex_quadratic:
             rounding += model.state_rounding()
@@ -268,6 +269,7 @@ class BarrierProblem:
         loads = loads + equation.components.norms(force)
         terms = self.model.adjoint_terms.of(point["adjoint"])
         scales = spread_scales(loads + VANISHING_FORCE * self._first_loads["state"], terms)
+        scales = scales + borrowed_scales(loads, equation.components.norms(point["state"]))
         rounding = ROUNDING * terms
         if not self.system.convex_quadratic:
             rounding += self.model.gradient_rounding()
