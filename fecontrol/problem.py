@@ -25,7 +25,7 @@ from fecontrol.optimization.capture import capture
 from fecontrol.optimization.choice import choose_optimizer, second_choice
 from fecontrol.optimization.optimizer import Optimizer, SolverOptions
 from fecontrol.optimization.run import Outcome, Run
-from fecontrol.optimization.simulation import simulate, unrestricted
+from fecontrol.optimization.simulation import simulate, system_for, unrestricted
 from fecontrol.optimization.starting import begin
 from fecontrol.parallel import lasting
 from fecontrol.results.solution import Solution
@@ -154,7 +154,7 @@ class Problem:
         with _one_thread(), petsc_options(petsc):
             PETSc.garbage_cleanup(comm)
             discretization = self._discretize(simulated=True)
-            system = discretization.system(coefficients=True)
+            system = system_for(control, discretization)
             try:
                 outcome = _reviewed(simulate(control, discretization, system), system)
                 run = Run(comm, tolerance=0.0, max_iterations=0, started=started)
@@ -261,6 +261,10 @@ def _attempt(
 
 
 def _reviewed(outcome: Outcome, system: System) -> Outcome:
+    complaints = system.equation.complaints
+    if outcome.failure is not None and complaints:
+        rejected = f"{len(complaints)} trial steps were rejected ({complaints[-1]}), which bounds may prevent"
+        return replace(outcome, failure=f"{outcome.failure}; {rejected}")
     if outcome.failure is not None:
         return outcome
     return replace(outcome, failure=review_result(system.equation, outcome.states, outcome.point.coefficients))

@@ -130,6 +130,10 @@ class DiscreteControl(ABC):
     def support(self) -> Array:
         """Marks the coefficients of a row that the control can change."""
 
+    def least_share(self, point: Projected) -> float:
+        """The least part of a `point`'s norm that any factor has, unless it has none."""
+        return 1.0
+
     def preimage_change(self, change: Array) -> Array:
         """What a preimage must gain to move the coefficients by `change` where they are at no kink."""
         return self.gram(change)

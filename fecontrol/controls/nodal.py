@@ -20,12 +20,12 @@ from fecontrol.data.fields import Field
 from fecontrol.data.transfer import carried, nearest_values
 from fecontrol.errors import InputError
 from fecontrol.fem import spaces
-from fecontrol.fem.symbolic import Expression
+from fecontrol.fem.symbolic import Expression, terminals
 from fecontrol.linalg.blocks import Blocks
 from fecontrol.linalg.chains import Chains
 from fecontrol.linalg.matrices import diagonal_matrix
 from fecontrol.linalg.operators import Operator, SparseOperator
-from fecontrol.mesh.parts import Part
+from fecontrol.mesh.parts import Part, same_place
 from fecontrol.parallel import Array, largest, smallest, summed, total
 from fecontrol.time.assembly import Assembler, Values
 from fecontrol.time.trajectory import Trajectory
@@ -98,6 +98,8 @@ class NodalControl(SingleControl, CoefficientControl):
         field = earlier.field
         if not self.resembles(field):
             return None
+        if self._can_read(field):
+            return np.array(self.averages.of(field.expression, field.values))
         if self.part.on_boundary:
             nodes = self.space.tabulate_dof_coordinates()[: self.space.dofmap.index_map.size_local]
             return nearest_values(field, nodes, times) * self.present
@@ -245,6 +247,15 @@ class NodalControl(SingleControl, CoefficientControl):
     def _mass_matrix(self) -> Operator | None:
         """None if it is the diagonal of the weights."""
         return None
+
+    def _can_read(self, field: Field) -> bool:
+        """Whether a `field` lives on this mesh and these steps, so that a form can take it as it is."""
+        functions = [item for item in terminals(field.expression) if isinstance(item, dolfinx.fem.Function)]
+        same_mesh = all(function.function_space.mesh is self.assembler.mesh for function in functions)
+        clock = field.assembler.clock
+        times = self.assembler.clock.times
+        same_steps = field.steady if times is None and clock.times is not None else np.array_equal(clock.times, times)
+        return same_mesh and same_steps and not clock.varies(field.expression) and same_place(field.part, self.part)
 
     def _norm(self) -> Distance:
         """That of L2, from the reference."""

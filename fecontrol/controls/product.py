@@ -121,6 +121,10 @@ class _Product(DiscreteControl):
     def square(self, point: Projected) -> float:
         return sum(entry.ratio * entry.duration * entry.control.square(share) for entry, share in self._points(point))
 
+    def least_share(self, point: Projected) -> float:
+        squares = [entry.ratio * entry.duration * entry.control.square(share) for entry, share in self._points(point)]
+        return min((square / sum(squares) for square in squares if square > 0), default=1.0) ** 0.5
+
     def cost(self, point: Projected) -> float:
         return sum(entry.control.cost(share) for entry, share in self._points(point))
 

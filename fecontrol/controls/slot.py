@@ -180,11 +180,16 @@ class Slot:
         if unbounded or (control is not None and anywhere(self._timed.comm, np.isinf([control.lower, control.upper]))):
             raise InputError(NO_OPTIMUM)
 
-    def nodal(self) -> NodalControl:
-        """The control with coefficients. Those of a variational one are its values at the quadrature points."""
+    def expect_number(self) -> None:
+        """It will be given one number, which a value in each cell holds as well as one at each quadrature point."""
+        if self.space == "variational":
+            self.space = "constant"
+
+    def nodal(self, quadrature_degree: int) -> NodalControl:
+        """The control with coefficients. Those of a variational one are its values at the points of this rule."""
         part = self.port.part if self.port is not None and self.space == "variational" else self.part
         with self.in_its_own_time():
-            return choice.nodal_control(self.space, self._definition, self._equation, part, self._usage, self._timed)
+            return choice.nodal_control(self.space, self._definition, self._equation, part, self._usage, self._timed, quadrature_degree)
 
     def formula_builder(self, quadrature_degree: int) -> Callable[[], VariationalControl]:
         """A function that returns the variational control with this rule for its kinks. It keeps no system alive."""

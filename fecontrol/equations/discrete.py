@@ -58,6 +58,7 @@ class StateEquation:
         additive: Whether no derivative depends on the control, which is then a load.
         linear: Whether both of these hold.
         solves: The number of sweeps and nonlinear solves so far.
+        complaints: What was `unphysical` in each state that `solve` has rejected.
     """
 
     def __init__(
@@ -77,6 +78,7 @@ class StateEquation:
         self.space = stationary.space
         self.size = spaces.owned_size(self.space)
         self.solves = 0
+        self.complaints: list[str] = []
         self._scheme = assembler.scheme
         self._listeners: list[Callable[[int], None]] = []
         self._jacobian: Evolution | None = None
@@ -220,6 +222,7 @@ class StateEquation:
             states = self._march(controls, guess)
         complaint = self.unphysical(states, controls)
         if complaint is not None:
+            self.complaints.append(complaint)
             raise ConvergenceError(complaint)
         return states
 

@@ -20,6 +20,9 @@ def typical_curvature(model: Model) -> float:
     gradient = model.reduced_gradient * control.support
     if control.has_coefficients:
         directions = [system.assembler.steady(control.support.astype(float)), np.sign(gradient)]
+        if control.l2 and len(control.factors) > 1:
+            # Their costs may be far apart, and the stiffest one counts.
+            directions = _each_factor(model)
         pairs = [(direction, control.gram(direction)) for direction in directions]
     else:
         pairs = [(control.steepest(gradient), gradient)]

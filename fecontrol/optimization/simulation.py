@@ -1,6 +1,8 @@
 """The state for given controls, as the outcome of a run without iterations."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 
@@ -20,6 +22,15 @@ from fecontrol.system.system import System
 def unrestricted(control: Control) -> Control:
     """A simulation takes a control as it is given."""
     return replace(control, lower=None, upper=None, integral_lower=None, integral_upper=None, rate=None)
+
+
+def system_for(given: Solution | Data, discretization: Discretization) -> System:
+    """One whose controls can hold what is `given`."""
+    for slot in discretization.slots:
+        data = given.get(slot.name) if slot.name is not None and isinstance(given, Mapping) else given
+        if isinstance(slot.settings.start if data is None else data, Real | None):
+            slot.expect_number()
+    return discretization.system(coefficients=True)
 
 
 def simulate(given: Solution | Data, discretization: Discretization, system: System) -> Outcome:

@@ -205,11 +205,14 @@ class Discretization:
                 if slot.space == "variational" and not coefficients:
                     factors.append(slot.formula(assembler.quadrature.fine))
                     continue
-                control = slot.nodal()
+                # A simulation must integrate the kinks of a variational control as the solve that found it did.
+                control = slot.nodal(assembler.quadrature.fine if self.simulated else assembler.quadrature.degree)
                 factors.append(control)
                 data |= {key.replace("control", slot.key, 1): datum for key, datum in control.named_data().items()}
                 if not self.simulated:
                     slot.require_optimum(control)
+                if slot.space == "points":
+                    continue
                 if slot.space != "variational":
                     in_forms[slot.placeholder] = control.expression
                     continue

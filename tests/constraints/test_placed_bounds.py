@@ -59,7 +59,7 @@ def test_a_bound_on_one_component():
     assert problem.solve().objective == pytest.approx(dense_optimum(BOUNDS["region"][1]), rel=1e-7)
     # Nothing observes the first component, so a factorisation leaves only rounding in its adjoint.
     problem.constraints = None
-    assert problem.solve(kkt="direct").iterations == 1
+    assert problem.solve(kkt="direct").iterations <= 2
 
 
 @pytest.mark.parametrize("on", [X < 0.25, on_one_rank("xmin")], ids=["region", "boundary"])

@@ -60,6 +60,8 @@ MOST_SEARCHES = 36
 """They span ten powers of ten."""
 PATH_FORCING = 3e-3
 """The error of a step on the path, which must be small enough to tell that."""
+LEAST_SHARE = 1e-3
+"""A control whose share of the norm is smaller than this is solved for as if it had this one."""
 
 
 class SemismoothNewton:
@@ -130,13 +132,15 @@ class SemismoothNewton:
             iterate = self._lower_cost()
             start = self._model.control.project(-self.residuals.gradient / self._model.control.l2)
         forcing = self._forcing(accuracy, cost_fell=start is not iterate.point)
+        # A control with a small cost hardly counts in the norm, but its own error decides its active set.
+        forcing *= max(self._model.control.least_share(start), LEAST_SHARE)
         request = Request(self._model, iterate, derivative, self.residuals, forcing)
         step = self._steps.solve(request, PATH_STIFFNESS if self._may_follow_path else np.inf)
         if step is None:
             self._enter_path(self._steps.curvature)
             return self.step(accuracy)
-        # While no coefficient is free, no step shows the stiffness.
-        self._may_follow_path &= not self._steps.curvature
+        # While no coefficient of a control is free, no step shows its stiffness.
+        self._may_follow_path &= not self._steps.curvature or len(self.control.factors) > 1
         if step.negative_curvature:
             self.negative_curvature = True
             return 0.0
