@@ -1,35 +1,38 @@
-// A steel plate with four bolt holes, carrying a copper block with a cooling bore.
+// A steel plate with four bolt holes, carrying a copper block with a cooling bore. Lengths are in metres.
 // Mesh it with: gmsh -3 part.geo
 SetFactory("OpenCASCADE");
 
-Box(1) = {0, 0, 0, 2, 1, 0.2};
-Cylinder(2) = {0.3, 0.25, 0, 0, 0, 0.2, 0.1};
-Cylinder(3) = {0.3, 0.75, 0, 0, 0, 0.2, 0.1};
-Cylinder(4) = {1.7, 0.25, 0, 0, 0, 0.2, 0.1};
-Cylinder(5) = {1.7, 0.75, 0, 0, 0, 0.2, 0.1};
+Box(1) = {0, 0, 0, 0.2, 0.1, 0.02};
+Cylinder(2) = {0.03, 0.025, 0, 0, 0, 0.02, 0.01};
+Cylinder(3) = {0.03, 0.075, 0, 0, 0, 0.02, 0.01};
+Cylinder(4) = {0.17, 0.025, 0, 0, 0, 0.02, 0.01};
+Cylinder(5) = {0.17, 0.075, 0, 0, 0, 0.02, 0.01};
 BooleanDifference(6) = {Volume{1}; Delete;}{Volume{2:5}; Delete;};
 
-Box(7) = {0.6, 0.2, 0.2, 0.8, 0.6, 0.4};
-Cylinder(8) = {1, 0.2, 0.4, 0, 0.6, 0, 0.1};
+Box(7) = {0.06, 0.02, 0.02, 0.08, 0.06, 0.04};
+Cylinder(8) = {0.1, 0.02, 0.04, 0, 0.06, 0, 0.01};
 BooleanDifference(9) = {Volume{7}; Delete;}{Volume{8}; Delete;};
 
 // Let the two materials share their interface, so that heat crosses it.
 BooleanFragments{Volume{6, 9}; Delete;}{}
 
-e = 1e-3;
-heater() = Surface In BoundingBox{0.6 - e, 0.2 - e, 0.6 - e, 1.4 + e, 0.8 + e, 0.6 + e};
-holes() = Surface In BoundingBox{0.2 - e, 0.15 - e, -e, 0.4 + e, 0.85 + e, 0.2 + e};
-holes() += Surface In BoundingBox{1.6 - e, 0.15 - e, -e, 1.8 + e, 0.85 + e, 0.2 + e};
-holes() += Surface In BoundingBox{0.9 - e, 0.2 - e, 0.3 - e, 1.1 + e, 0.8 + e, 0.5 + e};
+e = 1e-4;
+top() = Surface In BoundingBox{0.06 - e, 0.02 - e, 0.06 - e, 0.14 + e, 0.08 + e, 0.06 + e};
+ends() = Surface In BoundingBox{-e, -e, -e, e, 0.1 + e, 0.02 + e};
+ends() += Surface In BoundingBox{0.2 - e, -e, -e, 0.2 + e, 0.1 + e, 0.02 + e};
+holes() = Surface In BoundingBox{0.02 - e, 0.015 - e, -e, 0.04 + e, 0.085 + e, 0.02 + e};
+holes() += Surface In BoundingBox{0.16 - e, 0.015 - e, -e, 0.18 + e, 0.085 + e, 0.02 + e};
+holes() += Surface In BoundingBox{0.09 - e, 0.02 - e, 0.03 - e, 0.11 + e, 0.08 + e, 0.05 + e};
 outer() = Abs(CombinedBoundary{Volume{:};});
-outer() -= {heater(), holes()};
+outer() -= {top(), ends(), holes()};
 
-Physical Volume("steel") = Volume In BoundingBox{-e, -e, -e, 2 + e, 1 + e, 0.2 + e};
-Physical Volume("copper") = Volume In BoundingBox{0.6 - e, 0.2 - e, 0.2 - e, 1.4 + e, 0.8 + e, 0.6 + e};
-Physical Surface("heater") = heater();
+Physical Volume("steel") = Volume In BoundingBox{-e, -e, -e, 0.2 + e, 0.1 + e, 0.02 + e};
+Physical Volume("copper") = Volume In BoundingBox{0.06 - e, 0.02 - e, 0.02 - e, 0.14 + e, 0.08 + e, 0.06 + e};
+Physical Surface("top") = top();
+Physical Surface("ends") = ends();
 Physical Surface("holes") = holes();
 Physical Surface("outer") = outer();
 
-Mesh.MeshSizeMax = 0.08;
+Mesh.MeshSizeMax = 0.008;
 Mesh.MeshSizeFromCurvature = 12;
 Mesh.MshFileVersion = 4.1;

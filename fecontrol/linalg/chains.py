@@ -177,6 +177,8 @@ class _Polyline:
 
 def _interpolate(knots: Array, heights: Array, places: Array, *, highest: bool = False) -> Array:
     """A rising polyline in each row, at one place each. At a jump it takes the lowest value, or the `highest`."""
+    if len(knots) == 1:
+        return np.array([_interpolate_one(knots[0], heights[0], float(places[0]), highest)])
     passed = np.count_nonzero(knots <= places[:, None] if highest else knots < places[:, None], axis=1)
     lines = np.arange(len(knots))
     before = lines, np.maximum(passed - 1, 0)
@@ -186,3 +188,14 @@ def _interpolate(knots: Array, heights: Array, places: Array, *, highest: bool =
     rise = heights[after] - heights[before]
     # The nearer end is the more accurate one to start from.
     return np.where(share < 0.5, heights[before] + share * rise, heights[after] - (1 - share) * rise)
+
+
+def _interpolate_one(knots: Array, heights: Array, place: float, highest: bool) -> float:
+    """The same for the one polyline of a scalar control, where NumPy's overhead would be all of the time."""
+    passed = int(knots.searchsorted(place, "right" if highest else "left"))
+    if passed in (0, len(knots)):
+        return heights.item(min(passed, len(knots) - 1))
+    start, end = knots[passed - 1 : passed + 1].tolist()
+    low, high = heights[passed - 1 : passed + 1].tolist()
+    share = (place - start) / (end - start)
+    return low + share * (high - low) if share < 0.5 else high - (1 - share) * (high - low)

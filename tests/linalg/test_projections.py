@@ -14,10 +14,10 @@ from fecontrol.linalg.plans import Structure
 
 
 @pytest.mark.one_rank
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_chain_meets_its_optimality_conditions(seed):
     random = np.random.default_rng(seed)
-    rows, columns = 9, 6
+    rows, columns = 9, 6 if seed < 8 else 1
     weights = random.uniform(0.1, 1, rows)
     springs = random.uniform(0.1, 1, rows - 1) * (seed % 2)
     threshold = 0.3 * (seed % 3 == 0)
