@@ -1,7 +1,6 @@
-"""Trace a steady leak into a river from the concentrations at a grid of sensors.
+"""Find out which of fifteen outfalls pollutes a river, from the concentrations at sensors downstream.
 
-The leak lies somewhere upstream of them. The readings are those of an exact plume, with 2% of noise.
-An L1 cost keeps the recovered source small in extent.
+The readings are those of one outfall's exact plume, with 2% of noise.
 """
 
 from mpi4py import MPI
@@ -17,7 +16,7 @@ MIXING = 2.0  # m²/s
 LEAK = np.array([150.0, 120.0])  # m
 DISCHARGE = 10.0  # g/s for each metre of depth
 
-river = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, -100], [600, 300]], [90, 60])
+river = dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, [[0, -100], [600, 300]], [120, 80])
 transport = fc.Elliptic(
     river,
     diffusion=MIXING,
@@ -26,15 +25,16 @@ transport = fc.Elliptic(
     stabilization="supg",
 )
 
-points = np.array([(x, y) for x in (230, 280, 380, 500) for y in np.linspace(30, 210, 10)])
+sensors = np.array([(x, y) for x in (280, 380, 500) for y in np.linspace(30, 210, 10)])
 decay = SPEED / (2 * MIXING)
-offsets = points - LEAK
+offsets = sensors - LEAK
 plume = np.exp(decay * offsets[:, 0]) * scipy.special.k0(decay * np.linalg.norm(offsets, axis=1))
-readings = DISCHARGE / (2 * np.pi * MIXING) * plume * np.random.default_rng(0).normal(1, 0.02, len(points))
+readings = DISCHARGE / (2 * np.pi * MIXING) * plume * np.random.default_rng(0).normal(1, 0.02, len(sensors))
 
-source = fc.Control(space="constant", on=lambda x: x[0] < 200, lower=0, l1=1e-4, l2=1e-4)
-solution = fc.Problem(transport, fc.Sensors(points=points, values=readings), source).solve()
+outfalls = [(x, y) for x in (70, 150, 230) for y in (40, 80, 120, 160, 200)]
+discharges = fc.Control(points=outfalls, lower=0)
+solution = fc.Problem(transport, fc.Sensors(points=sensors, values=readings), discharges).solve()
 solution.save("out/pollution")
-total = solution.summary()["control"]["integral"]
 if river.comm.rank == 0:
-    print(f"discharge {total:.3g}, and truly {DISCHARGE}")
+    for outfall, discharge in zip(outfalls, solution.amplitudes, strict=True):
+        print(f"outfall at {outfall}: {discharge:.2f}")

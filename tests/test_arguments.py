@@ -9,6 +9,7 @@ from inputs import held, lagrange, optimum, stiffness, total_state
 from support import HANDED, WORLD, box
 
 import fecontrol as fc
+from fecontrol.cases.case_file import SENSOR_KEYS
 
 pytestmark = pytest.mark.one_rank
 
@@ -20,6 +21,7 @@ TARGET = fc.Tracking(state=1)
 CONTROL = fc.Control(l2=1e-2)
 ROD = fc.Elliptic(MESH)
 IN_TIME = fc.Parabolic(ROD, [0, 0.1, 0.2])
+CONVECTED = {"mesh": MESH, "advection": 3}
 LEFT_END = dolfinx.fem.locate_dofs_geometrical(SPACE, lambda x: x[0] < 0.01)
 
 
@@ -36,6 +38,16 @@ def with_equation(equation):
     return optimum(equation, TARGET, CONTROL)
 
 
+def with_material(equation):
+    """In time, where the capacity acts."""
+    return with_equation(fc.Parabolic(equation, [0, 0.1]))
+
+
+def with_symbol(symbol):
+    controls = {"a": fc.Control(space="scalar", l2=1e-2), "b": fc.Control(space="scalar", l2=1)}
+    return optimum(fc.Elliptic(MESH, source=X * symbol), TARGET, controls)
+
+
 def with_own_equation(equation):
     """In time, where the mass acts, with steps so long that the guess picks the solution."""
     return total_state(fc.Parabolic(equation, [0, 10], initial=0.1), held(0.1))
@@ -46,7 +58,7 @@ def with_objective(objective):
 
 
 def with_control(control):
-    return optimum(ROD, TARGET, control)
+    return optimum(IN_TIME, TARGET, control)
 
 
 def solved(equation=ROD):
@@ -73,13 +85,15 @@ ELLIPTIC = {
     "reaction": lambda y: y,
     "source": 1,
     "boundary": {"xmax": {"neumann": 0}},
+    "capacity": 2,
+    "stabilization": "supg",
 }
 FIELDS = ("state", "flux", "adjoint", "adjoint_flux", "control")
 
 # Each row has the figure that a result is judged by, the arguments to start from, and another value for each argument.
 ROWS = {
-    fc.Elliptic: (with_equation, {"mesh": MESH}, ELLIPTIC),
-    fc.MixedElliptic: (with_equation, {"mesh": MESH}, ELLIPTIC),
+    fc.Elliptic: (with_material, CONVECTED, ELLIPTIC),
+    fc.MixedElliptic: (with_material, CONVECTED, ELLIPTIC),
     fc.Hermite: (with_equation, {"mesh": MESH}, {name: ELLIPTIC[name] for name in ("mesh", "source", "boundary")}),
     fc.Equation: (
         with_own_equation,
@@ -91,6 +105,7 @@ ROWS = {
             "bcs": [dolfinx.fem.dirichletbc(2.0, LEFT_END, SPACE)],
             "mass": lambda y, v: 2 * y * v * ufl.dx,
             "guess": -1,
+            "null_space": (),
         },
     ),
     fc.Parabolic: (
@@ -116,6 +131,17 @@ ROWS = {
         {"running": lambda y, u: (y - 1) ** 2 * ufl.dx},
         {"running": lambda y, u: (y - X) ** 2 * ufl.dx, "final": lambda y: y**2 * ufl.dx},
     ),
+    fc.Sensors: (
+        with_objective,
+        {"points": [0.3], "times": [0.1], "values": [1]},
+        {"points": [0.5], "times": [0.2], "values": [2], "weight": 2, "component": 0},
+    ),
+    fc.Composed: (
+        with_objective,
+        {"function": lambda misfit: misfit**2, "of": TARGET},
+        {"function": ufl.exp, "of": fc.Tracking(state=2)},
+    ),
+    fc.Symbol: (with_symbol, {"mesh": MESH, "name": "a"}, {"mesh": FINER, "name": "b", "shape": (2,)}),
     fc.Control: (
         with_control,
         {"l2": 1e-2},
@@ -124,10 +150,15 @@ ROWS = {
             "on": "xmax",
             "weight": 2,
             "actuators": [1],
+            "points": [0.3],
+            "steady": True,
             "shape": (2,),
             "l2": 1,
             "l1": 1e-2,
             "tv": 1e-3,
+            "h1": 1e-2,
+            "rate_l2": 1e-2,
+            "reference": 1,
             "lower": 5,
             "upper": 1,
             "integral_lower": 20,
@@ -156,6 +187,11 @@ ROWS = {
             "quadrature_breaks": [0.3],
         },
     ),
+    fc.Problem.simulate: (
+        lambda solution: solution.objective,
+        {"self": fc.Problem(ROD, TARGET, CONTROL)},
+        {"self": fc.Problem(IN_TIME, TARGET, CONTROL), "control": 1, "petsc": {"fecontrol_pde_pc_type": "nonesuch"}},
+    ),
     fc.error_norms: (
         errors_of,
         lambda: {"solution": solved()} | dict.fromkeys(FIELDS, 0),
@@ -177,7 +213,25 @@ ROWS = {
         {"build": finer_study, "levels": [2, 4], "options": None},
     ),
 }
-REFUSED = {(fc.Control, "shape"), (fc.Time, "mesh"), (fc.Solution.transfer, "mesh"), (fc.convergence_study, "options")}
+REFUSED = {
+    (fc.Control, "shape"),
+    (fc.Equation, "null_space"),
+    (fc.MixedElliptic, "stabilization"),
+    (fc.Problem.simulate, "petsc"),
+    (fc.Sensors, "component"),
+    (fc.Solution.transfer, "mesh"),
+    (fc.Symbol, "mesh"),
+    (fc.Symbol, "shape"),
+    (fc.Time, "mesh"),
+    (fc.convergence_study, "options"),
+}
+# These act only in a setting of their own. The tests of the keys of case files have one for each.
+WITH_THE_KEYS = {
+    fc.Elliptic: {"guess"},
+    fc.MixedElliptic: {"guess"},
+    fc.Control: {"rate", "start"},
+    fc.Sensors: set(SENSOR_KEYS.split()) - {"weight"},
+}
 FIXED = {"mesh", "degree", "space"}
 TESTED_ELSEWHERE = {"Constraints", "Solution", "load", "read_measurements", "read_mesh"}
 
@@ -191,7 +245,8 @@ def test_each_public_name_and_each_argument_has_a_row():
     named = {target.__name__ for target in ROWS} | TESTED_ELSEWHERE | HANDED
     assert {name for name in fc.__all__ if not name.endswith("Error")} <= named
     for target, (_, _, changes) in ROWS.items():
-        assert arguments(changes).keys() == inspect.signature(target).parameters.keys(), target
+        tested = arguments(changes).keys() | WITH_THE_KEYS.get(target, set())
+        assert tested == inspect.signature(target).parameters.keys(), target
 
 
 @pytest.mark.parametrize("target", ROWS, ids=lambda target: target.__name__)
@@ -207,7 +262,7 @@ def test_changing_an_argument_changes_the_result_or_is_refused(target):
             assert figure(target(**start | {name: value})) != pytest.approx(before, rel=1e-6), name
 
 
-ASSIGNABLE = [target for target in ROWS if isinstance(target, type) and target not in (fc.Time, fc.Boundary)]
+ASSIGNABLE = [target for target in ROWS if isinstance(target, type) and target not in (fc.Time, fc.Symbol, fc.Boundary)]
 
 
 @pytest.mark.parametrize("target", ASSIGNABLE, ids=lambda target: target.__name__)

@@ -158,17 +158,41 @@ def test_corner_flux(demo):
     assert peaks[1] == pytest.approx(1.2, rel=1e-7)
 
 
+@pytest.mark.one_rank
+def test_thermocouples(demo):
+    solution = demo("thermocouples")["solution"]
+    for name, truth in {"k": 54, "slope": 0.0333, "h": 3000}.items():
+        error = solution.standard_errors[name]
+        assert error < 0.01 * truth
+        assert abs(solution.controls[name] - truth) < 3 * error
+
+
+@pytest.mark.one_rank
+def test_pollution(demo):
+    variables = demo("pollution")
+    truth = [10 * (outfall == (150, 120)) for outfall in variables["outfalls"]]
+    assert variables["solution"].amplitudes == pytest.approx(truth, abs=0.15)
+
+
+@pytest.mark.one_rank
 def test_the_heated_part_balances_its_energy():
-    case = Case(read_tables(ROOT / "demos/part/heating.toml"), WORLD)
+    step, room = 240, 293.15
+    case = Case(read_tables(ROOT / "demos/part/heating.toml", ["time.steps=5"]), WORLD)
     solution, mesh = case.problem.solve(), case.mesh
 
     def over(name, value):
-        tags = dolfinx.mesh.meshtags(mesh, 2, mesh.groups[name][1], 1)
-        return integral(value, mesh, ufl.ds(1, subdomain_data=tags))
+        dimension, entities = mesh.groups[name]
+        tags = dolfinx.mesh.meshtags(mesh, dimension, entities, 1)
+        measure = ufl.dx if dimension == 3 else ufl.ds
+        return integral(value, mesh, measure(1, domain=mesh, subdomain_data=tags))
 
-    gained = sum(
-        0.05 * (over("heater", u) - 0.5 * over("holes", y))
-        for u, y in zip(solution.control, solution.state, strict=True)
-    )
-    assert integral(solution.state[-1], mesh) == pytest.approx(gained, rel=1e-7)
-    assert solution.summary()["control"]["max"] == 150
+    def loss(y):
+        open_air = 10 * (y - room) + 0.8 * 5.670374e-8 * (y**4 - room**4)
+        return integral(open_air, mesh, ufl.ds) + over("holes", 60 * (y - room) - open_air)
+
+    block, clamps = solution.controls["block"], solution.controls["clamps"]
+    supplied = over("top", 1.0) * block.sum() + over("ends", 1.0) * clamps.sum()
+    rise = solution.state[-1] - room
+    stored = over("steel", 7850 * 475 * rise) + over("copper", 8960 * 385 * rise)
+    assert stored == pytest.approx(step * (supplied - sum(map(loss, solution.state))), rel=1e-7)
+    assert np.abs(np.diff(clamps)).max() <= 200 * step * (1 + 1e-12)

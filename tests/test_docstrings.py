@@ -19,7 +19,7 @@ PUBLIC = {name: getattr(fc, name) for name in fc.__all__}
 GIVEN = {"fc": fc, "np": np, "ufl": ufl, "dolfinx": dolfinx, "MPI": MPI}
 GIVEN |= {"rod": box("interval", 16), "plate": box("triangle", 8)}
 METHODS = {
-    "Problem": {"solve", "reduced"},
+    "Problem": {"solve", "simulate", "reduced"},
     "Solution": {"summary", "transfer", "save"},
     "ReducedFunctional": {"value", "gradient", "hessian", "riesz", "control"},
     "Study": {"errors", "rates", "table", "plot"},

@@ -57,6 +57,18 @@ def gradient_cost(y, u):
     return (y**2 + stiffness(u, u)) * ufl.dx
 
 
+def named(equation, objective=None, **controls):
+    return fc.Problem(fc.Elliptic(MESH, **equation), objective or fc.Tracking(state=1.0), controls).solve()
+
+
+def scalar(**options):
+    return fc.Control(**{"space": "scalar", "l2": 1.0} | options)
+
+
+def sensed(equation=None, **readings):
+    return solve(equation, fc.Sensors(**{"points": [[0.5, 0.5]], "values": [1]} | readings))
+
+
 def exact(**fields):
     return fc.error_norms(solve(), **fields)
 
@@ -65,6 +77,10 @@ OTHER = box("triangle", 2)
 LINE = box("interval", 4)
 MIDDLE = lines(MESH, 0.5)
 PAIR = dolfinx.fem.functionspace(MESH, basix.ufl.mixed_element([SPACE.ufl_element()] * 2))
+HEAT = fc.Parabolic(fc.Elliptic(MESH), [0, 1, 2])
+VECTOR = fc.Equation(PAIR, lambda y, u, v: (ufl.dot(y, v) - u * v[0]) * ufl.dx)
+K = fc.Symbol(MESH, "k")
+STATE = fc.Symbol(MESH, "state")
 SINGLE = dolfinx.mesh.create_unit_square(WORLD, 2, 2, dtype=np.float32)
 
 REFUSALS = {
@@ -131,7 +147,6 @@ REFUSALS = {
     # Places
     r"boundary\[0\]: has interior facets": lambda: solve({"boundary": {(MIDDLE, 1): {"dirichlet": 0}}}),
     "does not insulate interior facets": lambda: solve(fc.Elliptic(MESH, boundary={(MIDDLE, 1): {"neumann": 0}})),
-    r"control\.on: has interior facets": lambda: solve(control={"on": (lines(MESH, 0, 0.5), 1)}),
     r"control\.on: the mesh tags belong to another mesh": lambda: solve(control={"on": (lines(OTHER, 0), 1)}),
     "must be a whole number, not 'inlet'": lambda: solve(control={"on": (MIDDLE, "inlet")}),
     "a place cannot depend on time": lambda: solve(control={"on": X[0] < fc.Time(MESH) + 0.5}),
@@ -162,8 +177,6 @@ REFUSALS = {
     r"bcs\[0\]: expected a condition": lambda: solve(fc.Equation(SPACE, screened, bcs=[{"dirichlet": 0}])),
     "its value is the time, but": lambda: solve(fc.Equation(SPACE, screened, bcs=[fixing(SPACE, fc.Time(MESH))])),
     # Masses
-    "mass: must not depend on time": lambda: solve(in_time(lambda y, v: (1 + fc.Time(MESH)) * y * v * ufl.dx)),
-    "mass: must be linear in the state": lambda: solve(in_time(lambda y, v: y**3 * v * ufl.dx)),
     "mass: does not depend on the state": lambda: solve(in_time(lambda y, v: v * ufl.dx)),
     "mass: failed with TypeError": lambda: solve(in_time(lambda y, u, v: u * y * v * ufl.dx)),
     # Derivatives that a space lacks
@@ -227,6 +240,52 @@ REFUSALS = {
     r"exact\.state: depends on time": lambda: exact(state=fc.Time(MESH)),
     r"exact\.state: is not finite": lambda: exact(state=corner_nan),
     "error_norms: expected a Solution": lambda: fc.error_norms(None, state=0),
+    # Named controls
+    "depends on 'k', but no control has that name": lambda: named({"diffusion": K}, kappa=scalar()),
+    r"controls\.k\.l2.*negative": lambda: named({"source": K}, k=assigned(scalar(), l2=-1)),
+    r"controls\.k: expected Control": lambda: named({}, k=1.0),
+    "'state' cannot be a name": lambda: named({}, state=scalar()),
+    "Symbol: expected a name": lambda: fc.Symbol(MESH, "two words"),
+    r"the symbol 'k' has the shape \(\)": lambda: named({"source": K}, k=scalar(shape=(2,))),
+    r"source: cannot depend on the state": lambda: solve({"source": STATE}),
+    r"diffusion: is not positive.*give each control in it a start": lambda: named({"diffusion": K}, k=scalar(start=-1)),
+    "no control is called 'q'": lambda: fc.Problem(fc.Elliptic(MESH), None, {"k": scalar()}).simulate({"q": 1}),
+    # Points, and costs that need a gradient or steps
+    r"control\.points: the point \(1\.5, 0\.5\) lies 0\.5 outside": lambda: solve(control={"points": [[1.5, 0.5]]}),
+    "points: act where they lie": lambda: solve(control={"points": [[0.5, 0.5]], "on": "xmax"}),
+    "point sources have no value": lambda: named({"source": K}, k=fc.Control(points=[[0.5, 0.5]], l2=1)),
+    r"control\.h1: needs a control with a gradient": lambda: solve(control={"h1": 1, "space": "constant"}),
+    r"control\.reference: has no effect": lambda: solve(control={"l2": 0, "tv": 1, "reference": 1}),
+    r"control\.rate: a rate of change needs two or more time steps": lambda: solve(control={"rate": 1}),
+    "a steady control has no rate": lambda: solve(HEAT, control={"steady": True, "rate_l2": 1}),
+    r"control\.rate: must be positive": lambda: solve(HEAT, control={"space": "scalar", "rate": 0}),
+    r"control\.rate: falls short by": lambda: solve(
+        HEAT, control={"space": "scalar", "rate": 0.1, "lower": fc.Time(MESH), "upper": fc.Time(MESH) + 0.1}
+    ),
+    "reference and start cannot depend on time": lambda: solve(HEAT, control={"steady": True, "upper": fc.Time(MESH)}),
+    # Sensors and composed objectives
+    r"the point \(0\.5, -2\) lies 2 outside": lambda: sensed(points=[[0.5, -2]]),
+    r"sensors\.values: expected a finite number": lambda: sensed(values=[1, 2]),
+    r"sensors\.weight: must not be negative": lambda: sensed(weight=-1),
+    r"sensors\.column: applies to a file": lambda: sensed(column="T"),
+    "the readings have no times": lambda: sensed(HEAT),
+    "1 of them lie outside the problem's 0 to 2": lambda: sensed(HEAT, times=[3]),
+    r"sensors\.component: must name a scalar part": lambda: sensed(VECTOR),
+    "must return a UFL number": lambda: solve(objective=fc.Composed(lambda a: a * X[0], of=fc.Tracking(state=1))),
+    # Placed bounds, materials and flows
+    r"constraints\.on: has no bound": lambda: solve(constraints=fc.Constraints(on="xmax")),
+    r"name one with constraints\.component": lambda: solve(
+        VECTOR, fc.Tracking(state=[1, 1]), constraints=fc.Constraints(state_upper=1)
+    ),
+    "the boundary data fix the state there": lambda: solve(
+        fc.Elliptic(MESH), constraints=fc.Constraints(state_integral_upper=1, on="xmax")
+    ),
+    "needs a flux that is linear": lambda: solve(
+        fc.Elliptic(MESH, diffusion=1 + STATE**2), constraints=fc.Constraints(flux_norm=1)
+    ),
+    "supg needs the gradient of a continuous state": lambda: solve({"advection": [1, 0], "stabilization": "supg"}),
+    "supg acts along equation.advection": lambda: solve(fc.Elliptic(MESH, stabilization="supg")),
+    "null_space: a boundary condition already fixes": lambda: solve(assigned(own(screened), null_space=())),
     # Infinite bounds
     "only -inf means no bound": lambda: solve(control={"lower": lambda x: np.where(x[0] < 0.5, 0, np.inf)}),
     "only inf means no bound": lambda: solve(control={"actuators": [1, X[0]], "upper": [1, -np.inf]}),

@@ -85,7 +85,8 @@ def test_a_bad_argument_is_refused(options):
 @pytest.mark.one_rank
 def test_each_constraint_acts():
     bounds = {"state_lower": -0.2, "state_upper": 0.2, "derivative_lower": -1, "derivative_upper": 1, "flux_norm": 1}
-    assert bounds.keys() == inspect.signature(fc.Constraints).parameters.keys()
+    placed = {"state_integral_lower", "state_integral_upper", "on", "component"}  # See test_placed_bounds.py.
+    assert bounds.keys() | placed == inspect.signature(fc.Constraints).parameters.keys()
     beam = fc.Problem(fc.Hermite(MESH), TARGET, fc.Control(l2=1e-5))
     free = beam.solve().objective
     for name, bound in bounds.items():

@@ -13,7 +13,7 @@ from support import WORLD
 import fecontrol as fc
 from fecontrol import cli
 from fecontrol.cases.case import Case
-from fecontrol.cases.case_file import KEYS, NAMED, read_tables
+from fecontrol.cases.case_file import KEYS, NAMED, SENSOR_KEYS, read_tables
 from fecontrol.parallel import on_first_rank
 
 LOG = "date,later,run,x [m],s,a,b\n" + "".join(
@@ -45,7 +45,22 @@ FILES = {
         objective = { state = "1 - x^2" }
         control = { l2 = 1e-3 }
     """,
+    "job.toml": """
+        mesh = { box = [0, 1], cells = 6 }
+        equation = { method = "lagrange", diffusion = 1e-5, advection = [1e-5], source = "1e-5*x*a" }
+        time = { end = 259200, steps = 3 }
+        objective.sensors = { file = "probes.csv", column = "a", select = { run = 1 }, date_format = "%d/%m/%Y" }
+        controls = { a = { space = "scalar", l2 = 1e-6 }, b = { l2 = 1e4 } }
+    """,
+    "wells.toml": """
+        mesh = { box = [0, 1], cells = 6 }
+        equation = { method = "lagrange", reaction = "state^3 - state" }
+        boundary.all.neumann = 0
+        objective.state = 2
+        control = { space = "scalar", l2 = 1e3 }
+    """,
     "log.csv": LOG,
+    "probes.csv": LOG,
     "other.csv": LOG.replace(",3,", ",30,"),
     "rod.msh": "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 0.3 0 0\n3 1 0 0\n$EndNodes\n"
     "$Elements\n2\n1 1 1 7 1 2\n2 1 1 7 2 3\n$EndElements\n",
@@ -116,6 +131,31 @@ ACTING = [
     ("rod", "exact.adjoint=0"),
     ("rod", "exact.adjoint_flux=[0]"),
     ("rod", "exact.control=0"),
+    ("rod", "constraints.state_integral_lower=0.9"),
+    ("rod", "constraints.state_integral_upper=0.1"),
+    ("rod", "constraints.state_upper=0.5", "constraints.on=x < 0.3"),
+    ("rod", "control.points=[0.3]"),
+    ("rod", "control.reference=1"),
+    ("rod", "control.space=linear", "control.h1=1e-3"),
+    ("heat", "equation.capacity=2"),
+    ("heat", "equation.stabilization=supg"),
+    ("heat", "boundary.xmax.reaction=1e-5*state"),
+    ("heat", "control.steady=true"),
+    ("heat", "control.rate=1e-9"),
+    ("heat", "control.rate_l2=1e10"),
+    ("wells", "equation.guess=1", "equation.guess=-1"),
+    ("job", "equation.source=1e-5*x*(a - 1)^2", "controls.a.start=2"),
+    ("job", "controls.a.l2=2e-6"),
+    ("job", "objective.sensors.file=other.csv"),
+    ("job", "objective.sensors.column=b"),
+    ("job", "objective.sensors.coordinate_columns=['s']"),
+    ("job", "objective.sensors.time_column=later"),
+    ("job", "time.points=[0, 1e3, 9e4, 3e6]", "objective.sensors.date_format=%m/%d/%Y"),
+    ("job", "objective.sensors.length_unit=km"),
+    ("job", "time.end=1e5", "objective.sensors.time_unit=min"),
+    ("job", "objective.sensors.missing=[4]"),
+    ("job", "objective.sensors.select.run=2"),
+    ("job", "objective.sensors.weight=2"),
     ("beam", "constraints.derivative_lower=-1"),
     ("beam", "constraints.derivative_upper=1"),
 ]
@@ -136,6 +176,9 @@ REFUSED = [
     ("rod", "define.unused=1", "--set define.unused: has no effect"),
     ("rod", "data.unused={file='log.csv', column='a', select={run=1, date='01/02/2026'}}", "--set data.unused: has no"),
     ("rod", "data.earlier={file='.', time_unit='s'}", "time_unit: applies to a table"),
+    ("job", "control.l2=1", r"give \[control\] or \[controls.NAME\], not both"),
+    ("job", "controls.sin={l2=1}", "controls.sin: needs a name"),
+    ("job", "objective.sensors.average=true", "objective.sensors.average: unknown key"),
     ("beam", "equation.degree=2", "takes no degree"),
     ("beam", "equation.diffusion=2", "takes no degree or coefficient"),
     ("beam", "equation.reaction=state", "takes no degree or coefficient"),
@@ -147,6 +190,8 @@ FLAGS = [
     ("solve rod.toml", "--set control.l2=1"),
     ("solve rod.toml", "--output result"),
     ("solve rod.toml --output again", "--resume"),
+    ("simulate rod.toml", "--set control.start=1"),
+    ("simulate rod.toml", "--output state"),
     ("check rod.toml", "--set mesh.cells=3"),
     (STUDY, "--set control.l2=1"),
     (STUDY, "--levels 1"),
@@ -211,7 +256,10 @@ def test_a_boundary_that_a_later_one_overrides_draws_a_warning(caplog):
 def test_every_key_has_a_row():
     paths = [row[-1].partition("=")[0].split(".") for row in ACTING]
     tested = {(path[0], path[2] if path[0] in NAMED else path[1]) for path in paths}
+    assert KEYS["controls"] == KEYS["control"]  # One function reads both.
+    tested |= {(twin, key) for table, key in tested if "control" in table for twin in ("control", "controls")}
     assert {(table, key) for table, keys in KEYS.items() for key in keys.split()} <= tested
+    assert {path[2] for path in paths if path[:2] == ["objective", "sensors"]} == set(SENSOR_KEYS.split())
     assert {table for table, _ in tested} == KEYS.keys()
 
 
@@ -236,6 +284,11 @@ def test_a_flag_changes_the_result(folder, line, flag):
     assert effect(line) != effect(f"{line} {flag}")
 
 
+def test_a_simulation_says_that_it_has_nothing_to_resume(capfd):
+    report("simulate", "heat.toml", "--output", "steps", "--resume")
+    assert ("has no checkpoints" in capfd.readouterr().err) == (WORLD.rank == 0)
+
+
 @pytest.mark.parametrize(("line", "message"), REFUSED_FLAGS)
 def test_a_flag_that_cannot_act_is_refused(line, message):
     with pytest.raises(fc.InputError, match=message):
@@ -251,15 +304,16 @@ def test_every_flag_has_a_row():
         for action in parser._actions
         if action.option_strings
     }
-    tested = {(line.split()[0], flag.split()[0]) for line, flag in FLAGS}
+    tested = {(line.split()[0], flag.split()[0]) for line, flag in FLAGS} | {("simulate", "--resume")}
     assert {flag for _, flag in flags - tested} == {"--help", "--json"}
 
 
 @pytest.mark.quick
 def test_a_value_of_the_wrong_kind_is_refused():
-    names = {"data": "data.measured", "boundary": "boundary.xmax"}
+    names = {"data": "data.measured", "boundary": "boundary.xmax", "controls": "controls.a"}
     keys = [f"{names.get(table, table)}.{key}" for table, keys in KEYS.items() for key in keys.split()]
+    keys += [f"objective.sensors.{key}" for key in SENSOR_KEYS.split()]
     for key in [*keys, "define.load"]:
         for value in "2026-03-01", "[[[true]]]":
             with pytest.raises(fc.InputError):
-                outcome("heat", f"{key}={value}")
+                outcome("job" if key.startswith(("controls", "objective.sensors")) else "heat", f"{key}={value}")

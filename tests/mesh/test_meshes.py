@@ -89,8 +89,8 @@ def test_a_read_mesh_is_a_dolfinx_mesh_to_its_forms():
 
 def test_the_demo_part():
     mesh = read_mesh(DATA.parents[1] / "demos/part/part.msh")
-    assert set(mesh.groups) == {"steel", "copper", "heater", "holes", "outer"}
-    assert volume(mesh) == pytest.approx(0.592 - 0.014 * np.pi, rel=0.01)
+    assert set(mesh.groups) == {"steel", "copper", "top", "ends", "holes", "outer"}
+    assert volume(mesh) == pytest.approx(1e-3 * (0.592 - 0.014 * np.pi), rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["triangles_22", "quadrilaterals_order_2", "tetrahedra_order_2", "hexahedra_order_2"])
