@@ -194,6 +194,18 @@ def steps():
     return table(["Control", "128 steps", "512 steps", "2048 steps"], rows)
 
 
+def jobs():
+    rows = []
+    for name, label, sizes in (
+        ("sensors", "A source from sensors", (1000, 10000, 100000)),
+        ("fit", "Two parameters, by steps", (10, 100, 1000)),
+        ("rate", "A rate-limited heater, by steps", (10, 100, 1000)),
+    ):
+        runs = fastest(*(Job(f"{name} {size}", script="jobs.py") for size in sizes), rounds=1)
+        rows.append([label, f"{sizes[0]:,}", *(f"{run['seconds']:.3g} s ({run['iterations']})" for run in runs)])
+    return table(["Job", "Size", "At that size", "Ten times it", "A hundred times"], rows)
+
+
 def intervals():
     rows = []
     for name, norm, sizes in (
@@ -295,7 +307,7 @@ def hardware():
 
 TABLES = [
     *(peers, constraints, refinement, costs, kinds, bounded, survey),
-    *(growth, steps, intervals, parallel, messages, startup, hardware),
+    *(growth, steps, jobs, intervals, parallel, messages, startup, hardware),
 ]
 
 if __name__ == "__main__":

@@ -60,7 +60,14 @@ def space_name(settings: Control, equation: StationaryEquation, part: Part, port
 
 
 def nodal_control(
-    name: str, definition: Definition, equation: StationaryEquation, part: Part, usage: Usage, timed: Assembler, quadrature_degree: int) -> NodalControl:
+    name: str,
+    definition: Definition,
+    equation: StationaryEquation,
+    part: Part,
+    usage: Usage,
+    timed: Assembler,
+    quadrature_degree: int,
+) -> NodalControl:
     """The control of a named space. For "variational" its coefficients are the values at the points of a rule."""
     settings = definition.settings
     assembler = own_assembler(settings, timed)
@@ -83,9 +90,7 @@ def nodal_control(
     if name == "variational":
         # Basix names the element by its printed points.
         with jit.exact_printing():
-            element = basix.ufl.quadrature_element(
-                mesh.basix_cell(), settings.shape, degree=quadrature_degree
-            )
+            element = basix.ufl.quadrature_element(mesh.basix_cell(), settings.shape, degree=quadrature_degree)
     else:
         element = basix.ufl.element("Lagrange" if continuous else "DG", mesh.basix_cell(), DEGREES[name], shape=shape)
     kind = LinearControl if name == "linear" else NodalControl

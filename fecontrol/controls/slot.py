@@ -189,7 +189,9 @@ class Slot:
         """The control with coefficients. Those of a variational one are its values at the points of this rule."""
         part = self.port.part if self.port is not None and self.space == "variational" else self.part
         with self.in_its_own_time():
-            return choice.nodal_control(self.space, self._definition, self._equation, part, self._usage, self._timed, quadrature_degree)
+            return choice.nodal_control(
+                self.space, self._definition, self._equation, part, self._usage, self._timed, quadrature_degree
+            )
 
     def formula_builder(self, quadrature_degree: int) -> Callable[[], VariationalControl]:
         """A function that returns the variational control with this rule for its kinks. It keeps no system alive."""

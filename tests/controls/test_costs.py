@@ -72,7 +72,9 @@ def test_a_rate_bound_on_a_linear_control_takes_the_interior_point_method():
         u = x.reshape(STEPS, -1)
         return square(march(u @ MASS) - 4 * NODES) + 1e-2 * square(u)
 
-    expected = least_quadratic(objective, 9 * STEPS, None, lambda x: 5 + np.multiply.outer([1, -1], rates(x.reshape(STEPS, -1))))
+    expected = least_quadratic(
+        objective, 9 * STEPS, None, lambda x: 5 + np.multiply.outer([1, -1], rates(x.reshape(STEPS, -1)))
+    )
     assert solution.objective == pytest.approx(expected, rel=1e-7)
 
 

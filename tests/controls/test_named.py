@@ -35,7 +35,8 @@ def passes(problem):
 @pytest.mark.quick
 @pytest.mark.parametrize("wall_cost", [0.01, 0])
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "interior-point"}, on_one_rank({"kkt": "direct"}), on_one_rank({"method": "trust-region"})]
+    "options",
+    [{}, {"method": "interior-point"}, on_one_rank({"kkt": "direct"}), on_one_rank({"method": "trust-region"})],
 )
 def test_a_steady_field_and_a_wall_flux_have_the_dense_optimum(options, wall_cost):
     controls = {

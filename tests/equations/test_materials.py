@@ -47,7 +47,11 @@ CAPACITIES = {
 
 @pytest.mark.parametrize(
     ("equation", "name"),
-    [(fc.MixedElliptic, "polynomial"), (fc.Elliptic, "latent heat"), *(on_one_rank(fc.Elliptic, name) for name in CAPACITIES if name != "latent heat")],
+    [
+        (fc.MixedElliptic, "polynomial"),
+        (fc.Elliptic, "latent heat"),
+        *(on_one_rank(fc.Elliptic, name) for name in CAPACITIES if name != "latent heat"),
+    ],
 )
 def test_the_enthalpy_is_the_heat_that_was_put_in(equation, name, caplog):
     capacity, enthalpy = CAPACITIES[name]

@@ -106,7 +106,9 @@ def test_standard_errors_agree_with_the_scatter_of_noisy_repeats():
     controls = {"k": fc.Control(**NUMBER, start=400), "h": fc.Control(**NUMBER, start=5e3)}
     fits = []
     for _ in range(40):
-        sensors = fc.Sensors(points=np.tile(PLACES, 3), values=(temperatures(400, 5e3) + random.normal(size=(3, 10))).ravel())
+        sensors = fc.Sensors(
+            points=np.tile(PLACES, 3), values=(temperatures(400, 5e3) + random.normal(size=(3, 10))).ravel()
+        )
         solution = fc.Problem(COOLED, sensors, controls).solve(tolerance=1e-5, verbose=False)
         fits.append([*solution.controls.values(), *solution.standard_errors.values(), solution.correlations["k"]["h"]])
     fits = np.array(fits)
@@ -135,5 +137,7 @@ def test_a_fit_takes_the_same_steps_in_other_units():
         return fc.Problem(fc.Equation(lagrange(MESH), residual), sensors, controls).solve()
 
     plain, scaled = fit(1.0), fit(1e7)
-    assert [row["objective"] for row in scaled.history] == pytest.approx([row["objective"] for row in plain.history], rel=1e-4)
+    assert [row["objective"] for row in scaled.history] == pytest.approx(
+        [row["objective"] for row in plain.history], rel=1e-4
+    )
     assert scaled.controls["k"] == pytest.approx(1e7 * plain.controls["k"], rel=1e-6)
