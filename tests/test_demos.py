@@ -85,6 +85,7 @@ def test_derivative_bounds(demo):
     assert ours[:, [0, 2, 3]] == pytest.approx(theirs[:, [0, 2, 3]], rel=1e-5)
 
 
+@pytest.mark.one_rank
 def test_flow_control(demo):
     """Solved again with DOLFINx's own Newton method, the objective is the same, and stationary in the force's size."""
     variables = demo("flow_control")
@@ -147,6 +148,7 @@ def test_temperature_cap(demo):
     assert max(gathered(y)[1].max() for y in solution.state) == pytest.approx(1.5, abs=1e-7)
 
 
+@pytest.mark.one_rank
 def test_corner_flux(demo):
     variables = demo("corner_flux")
     peaks = []

@@ -134,7 +134,7 @@ def test_an_earlier_result_is_data(shared_path):
         ("control.l2=x", r"control\.l2.*must be a constant"),
         ("control.l2=[1]", r"control\.l2.*expected a number"),
         ("mesh.cells=[100000,100000]", r"mesh\.cells"),
-        ("time={end=1,steps=9000000}", r"time\.steps.*memory"),
+        ("time={end=1,steps=2000000}", r"time\.steps.*memory"),
         ("time.end=1", r"time\.steps: is missing"),
         ("boundary.inlet.neumann=0", "no region or boundary is called 'inlet'"),
         ("exact.flux=x", r"exact\.flux: expected a vector"),

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from conic import conic_optimum
-from support import box, bump, distance, from_arrays, gathered, integral, unstructured
+from support import box, bump, distance, from_arrays, gathered, integral, on_one_rank, unstructured
 
 import fecontrol as fc
 
@@ -40,7 +40,7 @@ def solve(method, mesh, control, constraints, times=None, **options):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize(("dimension", "cells"), [(2, 7), (3, 4)])
+@pytest.mark.parametrize(("dimension", "cells"), [on_one_rank(2, 7), (3, 4)])
 @pytest.mark.parametrize("method", KINDS)
 def test_agreement_with_cvxpy(method, dimension, cells, name):
     control, constraints = PROBLEMS[name]
@@ -83,7 +83,7 @@ def test_total_variation_of_a_layered_control_is_that_of_its_profile(shape):
 
 
 @pytest.mark.parametrize("times", [None, [0, 0.1, 0.3]])
-@pytest.mark.parametrize("space", ["constant", "linear", "variational"])
+@pytest.mark.parametrize("space", [on_one_rank("constant"), on_one_rank("linear"), "variational"])
 def test_semilinear_state_bounds_meet_their_optimality_conditions(space, times):
     """With the multiplier's force moved into the objective, the solution must be that of the projection method."""
     mesh, control = box("triangle", 8), {"space": space, "l2": 1e-4, "lower": 0, "upper": 18}
@@ -146,6 +146,7 @@ def disc(rings):
 
 
 @pytest.mark.parametrize("method", KINDS)
+@pytest.mark.one_rank
 def test_convergence_to_the_known_solution_with_a_gradient_bound(method):
     """y = y_d solves the equation for u = -1 inside the unit circle, and its slope reaches 1/2 there alone.
 

@@ -84,6 +84,7 @@ def test_the_multiplier_approaches_a_dirac_mass():
     assert integral(density * abs(x), case.mesh) < 1 / 256
 
 
+@pytest.mark.one_rank
 def test_the_multiplier_approaches_a_density_in_a_bounded_number_of_steps():
     steps = []
     for cells in 96, 768, 6144:

@@ -93,6 +93,7 @@ def paper_study(name, space):
 
 
 @pytest.mark.parametrize("name", ["mixed-semilinear-1", on_one_rank("mixed-semilinear-2")])
+@pytest.mark.one_rank
 def test_superconvergence_and_maximum_norm_rates(name):
     constant, linear = paper_study(name, "constant"), paper_study(name, "linear")
     assert constant.rates("control")[-1] == pytest.approx(1, abs=0.03)

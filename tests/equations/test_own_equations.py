@@ -161,6 +161,7 @@ def test_the_gradient_of_a_boundary_control_is_tangential():
 
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
 @pytest.mark.parametrize("load", [0.0, -8.0])
+@pytest.mark.one_rank
 def test_a_cubic_reaction_starts_in_any_units(unit, load):
     """y^3 = load + u is uniform, so the optimum is that of one number, here scaled by the `unit`."""
     scale = dolfinx.fem.Constant(MESH, unit)

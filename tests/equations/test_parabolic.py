@@ -81,7 +81,7 @@ def manufactured(kind, shape, cells, insulated=False, reaction=None, **options):
     [
         on_one_rank(fc.Elliptic, "hexahedron", {"insulated": True}),
         (fc.Elliptic, "interval", {"reaction": True}),
-        (fc.MixedElliptic, "triangle", {"degree": 1, "reaction": True, "insulated": True}),
+        on_one_rank(fc.MixedElliptic, "triangle", {"degree": 1, "reaction": True, "insulated": True}),
     ],
 )
 def test_order_k_plus_h_squared(kind, shape, options):

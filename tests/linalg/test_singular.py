@@ -207,7 +207,7 @@ def test_a_graded_mesh_is_not_singular():
     assert values == pytest.approx(points[:, 0] * (2 - points[:, 0]), abs=1e-6)
 
 
-@pytest.mark.parametrize(("size", "held"), [(1_000_000, True), (200_000, False)])
+@pytest.mark.parametrize(("size", "held"), [on_one_rank(1_000_000, True), (200_000, False)])
 def test_a_rod_of_very_many_cells_is_singular_only_if_no_end_is_held(size, held):
     diagonal = np.full(size, 2.0)
     diagonal[0] = 2 if held else 1

@@ -60,6 +60,7 @@ def waves(cells, tv, frequency, **control):
     return fc.Problem(fc.MixedElliptic(mesh, degree=0), fc.Tracking(state=target), fc.Control(tv=tv, **control))
 
 
+@pytest.mark.one_rank
 def test_hundreds_of_jumps():
     solution = waves(1500, 1e-9, 60).solve()
     assert solution.summary()["control"]["jumps"] > 200

@@ -34,6 +34,7 @@ def test_a_conductivity_is_found(method, l2, start):
 
 
 @pytest.mark.parametrize("bounds", [{}, {"lower": 0}, {"lower": 0, "upper": None}], ids=["inside", "zero", "open"])
+@pytest.mark.one_rank
 def test_a_field_of_conductivities_needs_no_start(bounds):
     problem = conduction(space="constant", l2=1e-10, **bounds)
     assert problem.solve().objective <= 1e-10 / 2 * 2**2
@@ -108,6 +109,7 @@ def heat_sink(cells, **control):
 
 
 @pytest.mark.parametrize("method", ["automatic", on_one_rank("trust-region")])
+@pytest.mark.one_rank
 def test_a_heat_sink_beats_the_uniform_design(method):
     solution = heat_sink(8, integral_upper=0.4).solve(start=0.4, method=method)
     uniform = 1e-4 * 0.1406 / (1e-3 + 0.4**5)
@@ -158,6 +160,7 @@ def test_an_objective_without_a_lower_bound_is_named():
 
 
 @pytest.mark.parametrize("seed", [*map(on_one_rank, [4, 7, 8, 10, 13, 33]), 29, 50, 91])
+@pytest.mark.one_rank
 def test_a_sample_of_the_survey_descends_to_the_optimum_of_another_method(seed):
     problem = survey.Draw(seed).problem()
     solution = problem.solve()

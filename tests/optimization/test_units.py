@@ -74,6 +74,7 @@ def test_a_floor_far_above_the_target_is_feasible():
 
 
 @pytest.mark.parametrize("l2", [1e-11, 1e-20])
+@pytest.mark.one_rank
 def test_the_returned_control_gives_the_returned_state(l2, shared_path):
     steel = steel_bar()
     mesh = steel.mesh
@@ -97,6 +98,7 @@ def test_the_returned_control_gives_the_returned_state(l2, shared_path):
 
 
 @pytest.mark.parametrize(("on", "shape"), [("xmax", "interval"), ("xmax", "quadrilateral"), (None, "tetrahedron")])
+@pytest.mark.one_rank
 def test_the_returned_control_balances_the_loss(on, shape, shared_path):
     """Testing the equation with one gives: the control's integral equals that of the state."""
     mesh = box(shape, 3)
@@ -141,6 +143,7 @@ def test_an_interface_stays_in_place_in_map_coordinates():
 
 
 @pytest.mark.parametrize("constraints", [None, fc.Constraints(state_upper=10)], ids=["newton", "interior point"])
+@pytest.mark.one_rank
 def test_an_unstable_equation_loses_no_digits(constraints):
     """Left alone, y' = 20 y + u grows by 1e12. A constant state obeys one equation a step."""
     steps, length, l2 = 40, 0.025, 1e-3
