@@ -254,7 +254,10 @@ class NodalControl(SingleControl, CoefficientControl):
         same_mesh = all(function.function_space.mesh is self.assembler.mesh for function in functions)
         clock = field.assembler.clock
         times = self.assembler.clock.times
-        same_steps = field.steady if times is None and clock.times is not None else np.array_equal(clock.times, times)
+        if clock.times is None:
+            same_steps = times is None
+        else:
+            same_steps = field.steady if times is None else np.array_equal(clock.times, times)
         return same_mesh and same_steps and not clock.varies(field.expression) and same_place(field.part, self.part)
 
     def _norm(self) -> Distance:

@@ -15,7 +15,7 @@ LARGE_PECLET = 2
 UNSEEN = 1e-9
 """An equation that leaves a constant free responds to it by less than this share of its terms."""
 BALANCED = 1e-7
-"""The row that such a constant makes redundant may be missed by this share of its component's terms."""
+"""The sum of the rows of such a constant's component may be this share of their terms."""
 ENTHALPY_ERROR = 1e-4
 """The relative error of the stored heat from which a warning is due."""
 
@@ -45,7 +45,8 @@ def review_result(equation: StateEquation, states: Array, controls: Array) -> st
     constant = equation.free_constant
     if constant is not None:
         norm = equation.assembler.inner
-        miss = equation.balance(states, controls) * constant.pin
+        # The sum of the component's rows holds the data alone, and none of what the solver has left.
+        miss = constant.spread.apply(equation.balance(states, controls), transpose=True)
         terms = _plain(equation, states, controls, scrambled(states)) * constant.mode
         if norm(miss, miss) > BALANCED**2 * norm(terms, terms):
             return (

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from fecontrol.equations.layout import layout_of
 from fecontrol.fem.coarsening import hat_multipliers, patches
 from fecontrol.linalg.cellwise import CellwiseOperator
 from fecontrol.linalg.hybridization import Facets, HybridSolver
@@ -99,7 +100,9 @@ class SolverFactory:
         spatial = self._assembler.spatial
         labels = cache(lambda: patches(spatial.mesh, spatial.cells))
         timed = self._assembler.scheme.times is not None
-        return Structure(spatial.mesh.topology.dim, self._elliptic, timed, patches=labels)
+        dimension = spatial.mesh.topology.dim
+        layout = None if self._elliptic or dimension < 3 else cache(partial(layout_of, self._assembler.space))
+        return Structure(dimension, self._elliptic, timed, patches=labels, layout=layout)
 
     @cached_property
     def _facet_structure(self) -> Structure:

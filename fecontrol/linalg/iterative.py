@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fecontrol.linalg.failures import LinearSolveError
-from fecontrol.linalg.ksp import ArraySolver
+from fecontrol.linalg.ksp import ArraySolver, Preparation
 from fecontrol.linalg.options import PetscOptions
 from fecontrol.linalg.plans import Structure
 from fecontrol.linalg.scaling import or_one, power_of_two
@@ -28,7 +28,7 @@ class Iteration:
         symmetric: bool,
         structure: Structure,
         options: PetscOptions,
-        interpolation: PETSc.Mat | None,
+        prepare: Preparation | None,
     ) -> None:
         self._comm = matrix.comm.tompi4py()
         self._symmetric = symmetric
@@ -39,7 +39,7 @@ class Iteration:
         self.factor = float(1 / power_of_two(or_one(least_entry)))
         self._weights = np.sqrt(or_one(self.factor * diagonal))
         matrix.scale(self.factor)
-        self._solver = ArraySolver(matrix, symmetric, structure.name, options, interpolation)
+        self._solver = ArraySolver(matrix, symmetric, structure.name, options, prepare)
         self.ksp = self._solver.ksp
         self._tolerance = self.ksp.rtol
 

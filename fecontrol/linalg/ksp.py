@@ -1,5 +1,7 @@
 """A PETSc solver that is set up from options, and acts on arrays."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 from fecontrol.linalg import failures
@@ -7,11 +9,13 @@ from fecontrol.linalg.operators import Transfer
 from fecontrol.linalg.options import PREFIX, PetscOptions, petsc_options
 from fecontrol.parallel import Array
 
+type Preparation = Callable[[PETSc.PC], None]
+
 
 class ArraySolver:
     """Reads the options under `fecontrol_<name>_`, with `defaults` for those that the user has not set.
 
-    An `interpolation` makes the preconditioner a multigrid method with that coarse space.
+    `prepare` gives the preconditioner what no option can.
     """
 
     def __init__(
@@ -20,7 +24,7 @@ class ArraySolver:
         symmetric: bool,
         name: str,
         defaults: PetscOptions,
-        interpolation: PETSc.Mat | None = None,
+        prepare: Preparation | None = None,
     ) -> None:
         self._symmetric = symmetric
         self._name = name
@@ -28,10 +32,8 @@ class ArraySolver:
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(f"{PREFIX}{name}_")
         self.ksp.setOperators(matrix)
-        if interpolation is not None:
-            self.ksp.pc.setType("mg")
-            self.ksp.pc.setMGLevels(2)
-            self.ksp.pc.setMGInterpolation(1, interpolation)
+        if prepare is not None:
+            prepare(self.ksp.pc)
         self.ksp.setTolerances(atol=0.0)
         with petsc_options(defaults, f"{PREFIX}{name}_"):
             failures.configure(self.ksp)

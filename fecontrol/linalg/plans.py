@@ -7,6 +7,7 @@ from enum import Enum, auto
 from petsc4py import PETSc
 
 from fecontrol.linalg.failures import has_mumps
+from fecontrol.linalg.fields import Layout
 from fecontrol.linalg.options import PetscOptions
 from fecontrol.linalg.singularity import Experience
 from fecontrol.parallel import Array
@@ -15,6 +16,10 @@ MULTIGRID_SIZE = 15_000
 """Beyond this many unknowns, an elliptic system in 3D gets multigrid."""
 MULTIGRID_SIZE_IN_TIME = 60_000
 """A time loop repays a factorisation many times over, so it turns to multigrid later."""
+OWN_MULTIGRID_SIZE = 60_000
+"""The same for a user's equation, stationary or in time. Multigrid knows less of it, and may fail."""
+SPLIT_SIZE = 200_000
+"""With a pressure a solve takes so many cycles that a factorisation is faster for as long as it fits."""
 CONDENSATION_SIZE = 20_000
 """Beyond this many unknowns on a single rank, a symmetric elliptic system in 2D is condensed."""
 CONDENSATION_SIZE_IN_TIME = 600_000
@@ -45,6 +50,7 @@ class Structure:
         name: The solver's name in the prefix of its options.
         patches: Gives a label for each unknown, which those that lie together share.
         interpolation: Gives the map from a smaller space that holds the smooth solutions, and suits multigrid better.
+        layout: Gives that of a system which is not known to be elliptic, if it has one.
         experience: What the solvers of all matrices of this structure have seen.
     """
 
@@ -54,6 +60,7 @@ class Structure:
     name: str = "pde"
     patches: Callable[[], Array] | None = None
     interpolation: Callable[[], PETSc.Mat] | None = None
+    layout: Callable[[], Layout | None] | None = None
     experience: Experience = field(default_factory=Experience, compare=False)
 
 
@@ -78,6 +85,7 @@ class Plan(Enum):
     MUMPS = auto()
     MULTIGRID = auto()
     AUXILIARY_SPACE = auto()
+    FIELD_SPLIT = auto()
 
     @classmethod
     def choose(cls, matrix: PETSc.Mat, symmetric: bool, structure: Structure, plain: bool) -> "Plan":
@@ -88,6 +96,9 @@ class Plan(Enum):
             if plain or structure.interpolation is None:
                 return cls.MULTIGRID
             return cls.AUXILIARY_SPACE
+        layout = None if plain else _suitable_layout(matrix, structure)
+        if layout is not None:
+            return cls.FIELD_SPLIT if layout.split else cls.MULTIGRID
         if not (structure.elliptic and symmetric):
             return cls.MUMPS
         may_condense = structure.dimension == 2 and not plain and structure.patches is not None
@@ -105,7 +116,20 @@ class Plan(Enum):
                 return _MULTIGRID | _CHEBYSHEV
             case Plan.AUXILIARY_SPACE:
                 return _auxiliary_space_options(symmetric)
+            case Plan.FIELD_SPLIT:
+                return _FIELD_SPLIT | {f"fieldsplit_0_{name}": value for name, value in _CYCLE.items()}
         return direct_options(symmetric, dimension)
+
+
+def _suitable_layout(matrix: PETSc.Mat, structure: Structure) -> Layout | None:
+    size = matrix.getSize()[0]
+    if structure.layout is None or structure.dimension < 3 or size <= OWN_MULTIGRID_SIZE:
+        return None
+    layout = None if structure.experience.multigrid_failed else structure.layout()
+    # A short time step turns the Schur complement into a Laplacian, for which a diagonal does not stand.
+    if layout is None or (layout.split and (structure.timed or size <= SPLIT_SIZE)):
+        return None
+    return layout if layout.suits(matrix) else None
 
 
 def _multigrid_size(structure: Structure) -> int:
@@ -146,4 +170,14 @@ _GAUSS_SEIDEL: PetscOptions = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
+}
+_CYCLE: PetscOptions = _MULTIGRID | _CHEBYSHEV | {"ksp_type": "preonly"}
+_FIELD_SPLIT: PetscOptions = {
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "pc_fieldsplit_schur_precondition": "selfp",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "jacobi",
+    "ksp_gmres_restart": 100,
 }

@@ -75,6 +75,8 @@ class Experience:
     longest: dict[bool, float] = field(default_factory=lambda: {False: 0.0, True: 0.0})
     """The norms of the longest solutions, by whether they are of the transpose."""
     warnings: set[str] = field(default_factory=set)
+    multigrid_failed: bool = False
+    """A factorisation had to take over, and so will for the next matrix of a user's equation."""
 
     @property
     def has_free_mode(self) -> bool:

@@ -1,6 +1,7 @@
 """A sparse system, factorised or given a multigrid hierarchy once, then solved for many right-hand sides."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -10,11 +11,12 @@ from fecontrol.linalg.condensation import Condensation
 from fecontrol.linalg.direct import Factorization
 from fecontrol.linalg.failures import FACTORIZATIONS, LinearSolveError
 from fecontrol.linalg.iterative import Iteration
+from fecontrol.linalg.ksp import Preparation
 from fecontrol.linalg.matrices import as_vec, diagonal_matrix, without_zeros
 from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.options import PREFIX, PetscOptions, chosen
 from fecontrol.linalg.plans import Plan, Structure, direct_options
-from fecontrol.linalg.scaling import or_one
+from fecontrol.linalg.scaling import Scaling, or_one
 from fecontrol.parallel import Array, anywhere, largest
 
 FACTORIZATION_LIMIT = 500_000
@@ -46,12 +48,13 @@ class SparseSolver:
             raise LinearSolveError("the matrix of the state equation is not finite")
         self._symmetric = symmetric
         self._comm = matrix.comm.tompi4py()
-        # The two callables would keep the forms alive.
-        self._structure = replace(structure, patches=None, interpolation=None)
+        # The callables would keep the forms alive.
+        self._structure = replace(structure, patches=None, interpolation=None, layout=None)
         self._condensation: Condensation | None = None
         self._method: Factorization | Iteration
         self._may_factorize = False
         self._load_factor: float | None = None
+        self._scaling: Scaling | None = None
 
         wishes = chosen(f"{PREFIX}{structure.name}_")
         plain = any(name.startswith(("pc_", "mg_")) for name in wishes)
@@ -61,14 +64,22 @@ class SparseSolver:
             self._method = self._factorization(matrix, structure, plan, options)
         else:
             steered = any(not name.startswith(REPORTING_OPTIONS) for name in wishes)
-            self._may_factorize = not steered and matrix.getSize()[0] <= FACTORIZATION_LIMIT
-            self._method = self._iteration(matrix, structure, plan, options | self._krylov_options(wishes))
+            # A user's equation may be anything, so it never depends on multigrid alone.
+            affordable = matrix.getSize()[0] <= FACTORIZATION_LIMIT or not structure.elliptic
+            self._may_factorize = not steered and affordable
+            self._method = self._iteration(matrix, structure, plan, options | self._krylov_options(plan, wishes))
 
     @property
     def ksp(self) -> PETSc.KSP:
         return self._method.ksp
 
     def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
+        if self._scaling is None:
+            return self._solve_scaled(load, transpose, accuracy)
+        scaling = self._scaling.oriented(transpose)
+        return scaling.columns * self._solve_scaled(scaling.rows * load, transpose, accuracy)
+
+    def _solve_scaled(self, load: Array, transpose: bool, accuracy: float = 0.0) -> Array:
         if self._load_factor is not None:
             load = self._load_factor * load
         try:
@@ -77,7 +88,7 @@ class SparseSolver:
             if not self._may_factorize or anywhere(self._comm, ~np.isfinite(load)):
                 raise
         self._turn_to_factorization()
-        return self.solve(load, transpose)
+        return self._solve_scaled(load, transpose)
 
     def _default_options(self, plan: Plan, wishes: dict[str, str]) -> PetscOptions:
         """The options of the `plan`, unless the user's `wishes` name another method."""
@@ -100,10 +111,16 @@ class SparseSolver:
         return Factorization(matrix, self._symmetric, self._structure, options, self._condensation)
 
     def _iteration(self, matrix: PETSc.Mat, structure: Structure, plan: Plan, options: PetscOptions) -> Iteration:
-        interpolation = None
+        prepare: Preparation | None = None
         if plan is Plan.AUXILIARY_SPACE and structure.interpolation is not None:
-            interpolation = structure.interpolation()
-        return Iteration(matrix, self._symmetric, self._structure, options, interpolation)
+            prepare = partial(_add_coarse_space, structure.interpolation())
+        layout = None if structure.layout is None else structure.layout()
+        if layout is not None and (plan is Plan.FIELD_SPLIT or not layout.split):
+            prepare = layout.describe_to
+            if layout.split:
+                self._scaling = layout.scaling(matrix)
+                self._scaling.apply_to(matrix)
+        return Iteration(matrix, self._symmetric, self._structure, options, prepare)
 
     def _turn_to_factorization(self) -> None:
         """Replace an iteration that has failed. It has scaled the matrix, so the loads are scaled alike from now on."""
@@ -114,9 +131,10 @@ class SparseSolver:
         self._load_factor = self._method.factor
         self._method = factorization
         self._may_factorize = False
+        self._structure.experience.multigrid_failed = True
 
-    def _krylov_options(self, wishes: dict[str, str]) -> PetscOptions:
-        definite = self._symmetric and self._structure.elliptic
+    def _krylov_options(self, plan: Plan, wishes: dict[str, str]) -> PetscOptions:
+        definite = self._symmetric and (self._structure.elliptic or plan is Plan.MULTIGRID)
         options: PetscOptions = {
             "ksp_type": "cg" if definite else "gmres",
             "ksp_rtol": KRYLOV_TOLERANCE,
@@ -137,6 +155,12 @@ class ConstrainedSolver:
 
     def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         return self._solver.solve(load * self._free, transpose, accuracy) * self._free
+
+
+def _add_coarse_space(interpolation: PETSc.Mat, pc: PETSc.PC) -> None:
+    pc.setType("mg")
+    pc.setMGLevels(2)
+    pc.setMGInterpolation(1, interpolation)
 
 
 def decoupled(matrix: PETSc.Mat, fixed: Array) -> PETSc.Mat:

@@ -27,12 +27,11 @@ def choose_optimizer(discretization: Discretization, options: SolverOptions) -> 
         kind = next(kind for kind in OPTIMIZERS if not kind.obstacle(discretization) and kind.preferred(discretization))
     else:
         kind = _named(options.method, discretization)
-    if options.kkt != "automatic" and not kind.takes_kkt:
+    if options.kkt not in ("automatic", *kind.kkt_solvers):
         # A sweep over problems may pass one `kkt` to all of them, so this is no error.
         warn(
             discretization.assembler.mesh,
-            f"solver.kkt: '{options.kkt}' has no effect, since it steers Newton steps and this problem "
-            f"takes another method ({kind.name})",
+            f"solver.kkt: '{options.kkt}' has no effect, since the method for this problem ({kind.name}) lacks it",
         )
     return kind(options)
 
@@ -43,7 +42,11 @@ def second_choice(first: Optimizer, system: System) -> Optimizer | None:
     A barrier does not care how degenerate the active set is, which is what holds up the projections.
     """
     free_to_choose = first.options.method == "automatic" and first.options.kkt == "automatic"
-    if free_to_choose and first.takes_kkt and np.isfinite(direct_cost(system)):
+    if (
+        free_to_choose
+        and isinstance(first, NewtonOptimizer | TrustRegionOptimizer)
+        and np.isfinite(direct_cost(system))
+    ):
         return InteriorPointOptimizer(first.options)
     return None
 

@@ -46,14 +46,14 @@ class Optimizer(ABC):
         keyword: What the option `method` calls it.
         default_tolerance: For the optimality residual.
         needs_coefficients: Whether a variational control must have unknowns of its own, at the quadrature points.
-        takes_kkt: Whether the option `kkt` means anything to it.
+        kkt_solvers: The values of the option `kkt` that mean something to it.
     """
 
     name: ClassVar[str]
     keyword: ClassVar[str]
     default_tolerance: ClassVar[float] = 1e-9
     needs_coefficients: ClassVar[bool] = True
-    takes_kkt: ClassVar[bool] = False
+    kkt_solvers: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, options: SolverOptions) -> None:
         self.options = options

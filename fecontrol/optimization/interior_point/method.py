@@ -24,9 +24,10 @@ from fecontrol.optimization.interior_point.cones import AbsoluteValue
 from fecontrol.optimization.interior_point.infeasibility import proven_conflict
 from fecontrol.optimization.interior_point.merit import MOST_HALVINGS, Accepted, descend
 from fecontrol.optimization.interior_point.start import begin
+from fecontrol.optimization.interior_point.steps import newton_system
 from fecontrol.optimization.run import Guess, Outcome, Run
 from fecontrol.optimization.stall import StallRule
-from fecontrol.optimization.steps.kkt import Border, KKTSystem
+from fecontrol.optimization.steps.kkt import Border
 from fecontrol.parallel import Array, anywhere, largest, smallest
 from fecontrol.system.model import Curvature, Model
 
@@ -73,11 +74,11 @@ MOST_RETREATS = 4
 class InteriorPoint:
     """Minimises the problem of the model `origin` together with the `terms`. It holds a factorisation until closed."""
 
-    def __init__(self, origin: Model, terms: Sequence[Term], run: Run) -> None:
+    def __init__(self, origin: Model, terms: Sequence[Term], run: Run, kkt: str = "automatic") -> None:
         self.system = origin.system
         self.control = with_coefficients(origin.system.control)
         self.run = run
-        self.step = KKTSystem(self.system)
+        self.step = newton_system(origin, terms, kkt)
         self._origin = origin
         self._terms = terms
         self._earlier_iterations = run.linear_iterations
@@ -118,7 +119,7 @@ class InteriorPoint:
         return replace(self._polished(status, formula), failure=None)
 
     def close(self) -> None:
-        self.step.solver.close()
+        self.step.close()
 
     def iterate(self, status: Assessment) -> Assessment:
         problem = self.problem
@@ -135,7 +136,7 @@ class InteriorPoint:
 
     def count_iterations(self) -> None:
         """Bring the run's count of Krylov iterations up to date."""
-        self.run.linear_iterations = self._earlier_iterations + self.step.solver.iterations
+        self.run.linear_iterations = self._earlier_iterations + self.step.iterations
 
     def _full_step(self, status: Assessment) -> None:
         self._factorize()

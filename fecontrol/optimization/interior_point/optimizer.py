@@ -11,18 +11,19 @@ from fecontrol.system.system import System
 
 
 class InteriorPointOptimizer(Optimizer):
-    """For any problem. It factorises the KKT matrix of all steps, so the other methods go first."""
+    """For any problem. Its steps are dear unless the control has few unknowns, so the other methods go first."""
 
     name = "interior point"
     keyword = "interior-point"
     default_tolerance = 1e-8
+    kkt_solvers = ("reduced", "direct")
 
     @staticmethod
     def obstacle(discretization: Discretization) -> str | None:
         return None
 
     def solve(self, system: System, start: Start, run: Run) -> Outcome:
-        with closing(InteriorPoint(start.origin, system.terms(), run)) as method:
+        with closing(InteriorPoint(start.origin, system.terms(), run, self.options.kkt)) as method:
             outcome = method.solve(start.guess, system.formula)
             # A derivative's bound is met at isolated nodes, which only an exact active set tells apart.
             if system.equation.stationary.has_nodal_derivative:

@@ -23,8 +23,8 @@ from fecontrol.optimization.interior_point.conditions import (
     moved,
 )
 from fecontrol.optimization.interior_point.cones import Cone
+from fecontrol.optimization.interior_point.steps import NewtonSystem
 from fecontrol.optimization.run import Guess
-from fecontrol.optimization.steps.kkt import KKTSystem
 from fecontrol.parallel import Array, largest, smallest, total
 from fecontrol.system.model import Model
 
@@ -43,7 +43,7 @@ LEAST_PROGRESS = 1e-6
 
 
 def begin(
-    origin: Model, terms: Sequence[Term], step: KKTSystem, guess: Guess | None, tolerance: float
+    origin: Model, terms: Sequence[Term], step: NewtonSystem, guess: Guess | None, tolerance: float
 ) -> tuple[BarrierProblem, Unknowns]:
     """The problem with its slacks and multipliers set, and the first point."""
     system = origin.system
@@ -118,7 +118,7 @@ def _at_rest(origin: Model, controls: Array) -> Model:
     return Model(system, states, controls)
 
 
-def _relaxed_optimum(problem: BarrierProblem, step: KKTSystem) -> Unknowns:
+def _relaxed_optimum(problem: BarrierProblem, step: NewtonSystem) -> Unknowns:
     """One Newton step without the terms. Its factorisation stays in `step`."""
     problem.gradient(problem.origin)
     # The adjoint is still zero, so the equation has no curvature to add.
@@ -131,12 +131,12 @@ def _relaxed_optimum(problem: BarrierProblem, step: KKTSystem) -> Unknowns:
     return _newton_step(problem, step)
 
 
-def _newton_step(problem: BarrierProblem, step: KKTSystem) -> Unknowns:
+def _newton_step(problem: BarrierProblem, step: NewtonSystem) -> Unknowns:
     gradient, _ = problem.gradient(problem.origin)
     return moved(problem.origin, 1.0, step.solve([-gradient[name].ravel() for name in VARIABLES]))
 
 
-def _repair(problem: BarrierProblem, point: Unknowns, step: KKTSystem) -> tuple[float, Unknowns]:
+def _repair(problem: BarrierProblem, point: Unknowns, step: NewtonSystem) -> tuple[float, Unknowns]:
     """About what meeting the terms adds to the relaxed optimum at `point`, and where that leads.
 
     For each term in turn, the dual objective is maximised along one force, which pushes where the term is violated.

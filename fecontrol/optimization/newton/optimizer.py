@@ -23,7 +23,7 @@ class NewtonOptimizer(Optimizer):
     name = "semismooth Newton"
     keyword = "newton"
     needs_coefficients = False
-    takes_kkt = True
+    kkt_solvers = ("reduced", "block", "direct")
 
     @staticmethod
     def obstacle(discretization: Discretization) -> str | None:

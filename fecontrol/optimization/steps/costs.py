@@ -27,18 +27,46 @@ FACTOR_BYTES = 400
 """The factors hold about this many bytes times n^(2 - 2/d) log10(n)."""
 MEMORY_SHARE = 0.5
 """They may take this share of the memory."""
+MOST_CONDENSED = 4000
+"""Each rank holds a few dense matrices with a row for each control unknown, so there may be only so many."""
+CONDENSED_SOLVES = 6
+"""What the predictor and the corrector cost, once the dense matrix is there."""
+BARRIER_STEPS = 20
+"""The interior point method takes about so many steps, which share the responses of a quadratic problem."""
+DENSE_SPEED = 5000
+"""A dense product does about so many multiplications in the time that an iteration spends on one unknown."""
+
+
+def factorization_cost(system: System) -> float:
+    """That of the KKT matrix, or infinity if the factors do not fit. Time counts as one more dimension."""
+    rows = system.assembler.scheme.rows
+    dimension = system.assembler.mesh.topology.dim + (rows > 1)
+    unknowns = state_unknowns(system)
+    memory = FACTOR_BYTES * max(unknowns, unknowns ** (2 - 2 / dimension)) * np.log10(unknowns + 1)
+    if memory > MEMORY_SHARE * memory_of(system.assembler.comm):
+        return np.inf
+    return float(max(LEAST_DIRECT, DISSECTION_FACTORS[dimension] * unknowns ** (2 - 3 / dimension)))
 
 
 def direct_cost(system: System) -> float:
-    """Infinite if the factorisation is out of the question. Time counts as one more dimension."""
-    rows = system.assembler.scheme.rows
-    dimension = system.assembler.mesh.topology.dim + (rows > 1)
-    unknowns = rows * spaces.global_size(system.equation.space)
-    cost = max(LEAST_DIRECT, DISSECTION_FACTORS[dimension] * unknowns ** (2 - 3 / dimension))
-    memory = FACTOR_BYTES * max(unknowns, unknowns ** (2 - 2 / dimension)) * np.log10(unknowns + 1)
-    if cost > MOST_DIRECT or memory > MEMORY_SHARE * memory_of(system.assembler.comm):
+    """The same, but infinite if CG would have ended before."""
+    cost = factorization_cost(system)
+    return cost if cost <= MOST_DIRECT else np.inf
+
+
+def condensed_cost(system: System, count: int, values: float) -> float:
+    """That of a dense matrix on `count` control unknowns, with so many constrained `values` of the state."""
+    memory = np.dtype(float).itemsize * count * values
+    if not 0 < count <= MOST_CONDENSED or memory > MEMORY_SHARE * memory_of(system.assembler.comm):
         return np.inf
-    return float(cost)
+    responses = count / BARRIER_STEPS if system.convex_quadratic else count
+    products = count**2 * (values + count) / (DENSE_SPEED * state_unknowns(system))
+    return CONDENSED_SOLVES + responses + products
+
+
+def state_unknowns(system: System) -> int:
+    """Those of all steps."""
+    return system.assembler.scheme.rows * spaces.global_size(system.equation.space)
 
 
 def block_cost(everywhere: bool) -> float:

@@ -69,10 +69,10 @@ class DirectStep(StepSolver):
         if not self._system.convex_quadratic and not kkt.convex():
             return Step(iterate.change, iterate.adjoints, iterate.point.coefficients, negative_curvature=True)
 
-        iterations = kkt.solver.iterations
+        iterations = kkt.iterations
         *trajectories, border_load = loads
         changes = kkt.solve([*((load * self._weights).ravel() for load in trajectories), border_load])
-        self._run.linear_iterations += kkt.solver.iterations - iterations
+        self._run.linear_iterations += kkt.iterations - iterations
         state = changes[0].reshape(iterate.change.shape)
         adjoint = changes[1].reshape(iterate.change.shape)
         if control.has_coefficients:
@@ -83,7 +83,7 @@ class DirectStep(StepSolver):
 
     def close(self) -> None:
         if self._kkt is not None:
-            self._kkt.solver.close()
+            self._kkt.close()
         self._linearized_for = None
 
     def _factorize_with_control(

@@ -67,6 +67,14 @@ class KKTSystem:
         self._costs: tuple[CoefficientControl, PETSc.Mat, PETSc.Mat | None] | None = None
         self.solver = SaddleSolver(self._assembler.mesh.topology.dim + (self._assembler.scheme.rows > 1), often)
 
+    @property
+    def iterations(self) -> int:
+        """Those of iterative refinement, in all solves."""
+        return self.solver.iterations
+
+    def close(self) -> None:
+        self.solver.close()
+
     def pin_free_mode(self, model: Model) -> None:
         """Fix a mode that neither the control nor the objective sees, such as the constant in an enclosed pressure.
 

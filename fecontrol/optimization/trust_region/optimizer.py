@@ -25,7 +25,7 @@ class TrustRegionOptimizer(Optimizer):
     keyword = "trust-region"
     default_tolerance = 1e-8
     needs_coefficients = False
-    takes_kkt = True
+    kkt_solvers = ("reduced", "block", "direct")
 
     @staticmethod
     def obstacle(discretization: Discretization) -> str | None:

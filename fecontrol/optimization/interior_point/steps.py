@@ -1,0 +1,46 @@
+"""Pick the solver of the interior point method's Newton systems, by its estimated cost or as the option `kkt` asks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fecontrol.constraints.terms import Term
+from fecontrol.linalg.failures import LinearSolveError
+from fecontrol.mesh.parts import warn
+from fecontrol.optimization.interior_point.condensed import CondensedSystem, Unknowns
+from fecontrol.optimization.steps import costs
+from fecontrol.optimization.steps.kkt import KKTSystem
+from fecontrol.parallel import total
+from fecontrol.system.model import Model
+
+type NewtonSystem = KKTSystem | CondensedSystem
+
+
+def newton_system(origin: Model, terms: Sequence[Term], kkt: str) -> NewtonSystem:
+    system = origin.system
+    if kkt == "direct":
+        return KKTSystem(system)
+    values = total(system.assembler.comm, [term.operator.shape[0] for term in terms if term.variable == "state"])
+    cost = costs.condensed_cost(system, Unknowns(system).count, values)
+    to_beat = np.inf if kkt == "reduced" else costs.factorization_cost(system)
+    if to_beat > costs.LEAST_DIRECT and cost < to_beat and _has_responses(origin):
+        return CondensedSystem(system, terms)
+    if kkt == "reduced":
+        warn(
+            system.assembler.mesh,
+            "solver.kkt: 'reduced' has no effect, since the interior point method needs few control unknowns "
+            "and a regular equation of second order for it",
+        )
+    return KKTSystem(system)
+
+
+def _has_responses(origin: Model) -> bool:
+    """Whether each control has one state. Hermite's last steps need the rows of the whole system besides."""
+    equation = origin.system.equation
+    if equation.form.floating or equation.stationary.has_nodal_derivative:
+        return False
+    try:
+        origin.jacobian.solve(origin.load(np.ones(origin.controls.shape)))
+    except LinearSolveError:
+        return False
+    return not equation.solvers.has_free_mode

@@ -1,0 +1,84 @@
+"""The interior point method takes the same steps on a few control unknowns as on the whole KKT matrix."""
+
+import numpy as np
+import pytest
+import ufl
+from support import WORLD, box, gathered, on_one_rank, unstructured
+
+import fecontrol as fc
+from fecontrol.optimization.interior_point import steps
+
+MESH = box("triangle", 4)
+X = ufl.SpatialCoordinate(MESH)
+K = fc.Symbol(MESH, "k")
+TIMES = [0, 0.05, 0.15, 0.2, 0.4]
+HEAT = fc.Parabolic(fc.Elliptic(MESH), TIMES)
+ONE = fc.Tracking(state=1)
+CAP = fc.Constraints(state_upper=0.5)
+
+
+def radiating():
+    mesh = unstructured(3, 3)
+    air = {"robin": 10, "neumann": 2930, "reaction": lambda y: 5e-8 * (y**4 - 293.0**4)}
+    body = fc.Elliptic(mesh, diffusion=45, capacity=3.6e6, boundary={"all": air})
+    heater = fc.Control(space="scalar", on="xmin", l2=1e-12, lower=0, rate=2)
+    heat = fc.Parabolic(body, 1e5 * np.array(TIMES), initial=293)
+    return heat, fc.Tracking(state=600), heater, fc.Constraints(state_upper=620)
+
+
+def named():
+    equation = fc.Elliptic(MESH, diffusion=K, boundary={"xmin": {"dirichlet": fc.Symbol(MESH, "wall")}})
+    controls = {
+        "k": fc.Control(space="scalar", steady=True, l2=1e-2, reference=1, lower=0.5, start=1),
+        "wall": fc.Control(space="scalar", l2=1e-3, rate_l2=1e-5),
+        "wells": fc.Control(points=[[0.6, 0.3], [0.7, 0.8]], l2=1e-3, l1=1e-3),
+    }
+    return fc.Parabolic(equation, TIMES), ONE, controls, CAP
+
+
+PROBLEMS = {
+    "radiating": radiating,
+    "named": named,
+    "integrals": lambda: (
+        HEAT,
+        ONE,
+        fc.Control(actuators=[X[0], X[1], 1], l2=1e-3, integral_lower=3, integral_upper=3),
+        fc.Constraints(state_upper=0.5, state_integral_upper=0.2),
+    ),
+    "flux": lambda: (fc.MixedElliptic(MESH), ONE, fc.Control(l2=1e-4), fc.Constraints(flux_norm=1)),
+    "variation": lambda: (fc.Elliptic(MESH), ONE, fc.Control(tv=1e-3, upper=20), CAP),
+    "composed": lambda: (fc.Elliptic(MESH), fc.Composed(ufl.exp, of=ONE), fc.Control(space="linear", h1=1e-4), CAP),
+}
+
+
+@pytest.mark.parametrize(
+    "name", ["named", "integrals", "flux", *map(on_one_rank, ["radiating", "variation", "composed"])]
+)
+def test_both_solvers_take_the_same_steps(name, caplog):
+    problem = fc.Problem(*PROBLEMS[name]())
+    condensed, whole = (problem.solve(kkt=kkt) for kkt in ("reduced", "direct"))
+    assert not caplog.text
+    assert condensed.summary()["linear_iterations"] == 0 < whole.summary()["linear_iterations"]
+    assert condensed.objective == pytest.approx(whole.objective, rel=1e-8)
+    first_objectives = [[row["objective"] for row in solution.history[:4]] for solution in (condensed, whole)]
+    assert first_objectives[0] == pytest.approx(first_objectives[1], rel=1e-6)
+    assert abs(condensed.iterations - whole.iterations) <= 1
+
+
+def test_an_infeasible_cap_is_proved():
+    problem = fc.Problem(HEAT, ONE, fc.Control(space="scalar", l2=1e-3, lower=20), CAP)
+    with pytest.raises(fc.InfeasibleError, match=r"control\.lower.*constraints\.state_upper"):
+        problem.solve(kkt="reduced")
+
+
+def test_few_controls_in_3d_and_in_time_never_see_the_whole_matrix(monkeypatch):
+    monkeypatch.delattr(steps, "KKTSystem")
+    heat = fc.Parabolic(fc.Elliptic(box("hexahedron", 8)), np.linspace(0, 0.2, 11))
+    solution = fc.Problem(heat, ONE, fc.Control(space="scalar", l2=1e-4), CAP).solve()
+    assert max(gathered(y)[1].max() for y in solution.state) == pytest.approx(0.5, abs=1e-7)
+
+
+def test_many_controls_are_not_condensed(caplog):
+    problem = fc.Problem(fc.Elliptic(box("interval", 5000)), ONE, fc.Control(space="constant", l2=1e-3), CAP)
+    assert problem.solve(kkt="reduced").converged
+    assert ("'reduced' has no effect" in caplog.text) == (WORLD.rank == 0)
