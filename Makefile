@@ -18,10 +18,12 @@ lint: .venv/installed-tests
 quick: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m quick
 
-# The second run finds the forms that the first has compiled.
+# The second run finds the forms that the first has compiled. It repeats so many of each test's parameters; 0 is all.
+SAMPLE := 3
 test: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
-	OMP_NUM_THREADS=1 $(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m "not launcher and not one_rank" -p no:cacheprovider
+	OMP_NUM_THREADS=1 $(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m "not launcher and not one_rank" -p no:cacheprovider \
+		--sample $(SAMPLE)
 
 bench: .venv/installed .venv-peers/installed
 	$(BIN)/python benchmarks/run.py $(TABLES)

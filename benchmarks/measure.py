@@ -54,7 +54,7 @@ def case(name, *settings):
     tiny = (
         ["solver.max_iterations=1"]
         if "quadrature" in tables
-        else ["mesh.cells=3", *["time.steps=2"] * ("time" in tables)]
+        else [*["mesh.cells=3"] * ("file" not in tables["mesh"]), *["time.steps=2"] * ("time" in tables)]
     )
     warm_up = Case(read_tables(path, settings + tiny), WORLD)
     with suppress(fc.ConvergenceError):

@@ -206,6 +206,23 @@ def jobs():
     return table(["Job", "Size", "At that size", "Ten times it", "A hundred times"], rows)
 
 
+def caps():
+    rows = []
+    for label, settings in ("no cap", ""), ("`state_upper = 505`", "constraints.state_upper=505"):
+        run = Job(f"case ../part/heating {settings}").run()
+        rows.append([label, cost(run), run["iterations"], run["pde_solves"]])
+    return table(["demos/part", "Cost", "Iterations", "Sweeps"], rows)
+
+
+def continua():
+    rows = []
+    for name, task, sizes in ("elasticity", "solve", (28, 55)), ("stokes", "simulate", (20, 27)):
+        for cells in sizes:
+            run = Job(f"{name} {cells} {task}", script="continua.py").run()
+            rows.append([name, f"`{task}`", f"{run['states']:,}", run["krylov"], cost(run)])
+    return table(["Equation", "Task", "State unknowns", "Most Krylov steps", "Cost"], rows)
+
+
 def intervals():
     rows = []
     for name, norm, sizes in (
@@ -306,8 +323,8 @@ def hardware():
 
 
 TABLES = [
-    *(peers, constraints, refinement, costs, kinds, bounded, survey),
-    *(growth, steps, jobs, intervals, parallel, messages, startup, hardware),
+    *(peers, constraints, refinement, caps, costs, kinds, bounded, survey),
+    *(growth, steps, jobs, continua, intervals, parallel, messages, startup, hardware),
 ]
 
 if __name__ == "__main__":

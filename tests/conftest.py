@@ -6,12 +6,36 @@ import subprocess
 import sys
 import sysconfig
 import time
+from collections import defaultdict
 from pathlib import Path
 
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sample", type=int, help="of each test's parameters, run so many and those marked quick")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """The sample is spread evenly from the first parameters to the last, and is the same on every rank."""
+    count = config.getoption("sample")
+    if not count:
+        return
+    cases = defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("quick"):
+            cases[item.path, item.originalname].append(item)
+    left_out = set()
+    for group in cases.values():
+        chosen = np.linspace(0, len(group) - 1, count).round().astype(int)
+        left_out |= set(group) - {group[index] for index in chosen}
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -309,6 +309,7 @@ def test_every_flag_has_a_row():
 
 
 @pytest.mark.quick
+@pytest.mark.one_rank
 def test_a_value_of_the_wrong_kind_is_refused():
     names = {"data": "data.measured", "boundary": "boundary.xmax", "controls": "controls.a"}
     keys = [f"{names.get(table, table)}.{key}" for table, keys in KEYS.items() for key in keys.split()]

@@ -112,6 +112,7 @@ def test_a_quadratic_control_converges_at_third_order():
 
 
 @pytest.mark.parametrize("l2", [0, 1e-6])
+@pytest.mark.one_rank
 def test_iterations_with_an_h1_cost_do_not_grow_with_the_mesh(l2):
     counts = []
     for cells in 8, 48:

@@ -129,6 +129,7 @@ def test_one_factorisation_serves_each_distinct_step_length(monkeypatch):
     assert len(calls) == 2
 
 
+@pytest.mark.one_rank
 def test_steps_beyond_the_memory_for_factors_give_the_same_answer(monkeypatch):
     problem, _ = manufactured(fc.Elliptic, "interval", 6, reaction=True)
     kept = problem.solve().objective

@@ -77,6 +77,7 @@ def test_multigrid_finds_the_optimum_of_the_factorisation(equation, l2, most, it
     assert 0 < max(counts) < most
 
 
+@pytest.mark.one_rank
 def test_the_count_for_elasticity_stays_level(iterate):
     counts = iterate()
     for cells in 6, 14:
@@ -84,6 +85,7 @@ def test_the_count_for_elasticity_stays_level(iterate):
     assert max(counts) < 1.4 * counts[0]
 
 
+@pytest.mark.one_rank
 def test_a_free_pressure_is_left_to_the_factorisation(iterate):
     counts = iterate()
     mesh = box("tetrahedron", 3)

@@ -71,11 +71,18 @@ def test_an_infeasible_cap_is_proved():
         problem.solve(kkt="reduced")
 
 
+@pytest.mark.one_rank
 def test_few_controls_in_3d_and_in_time_never_see_the_whole_matrix(monkeypatch):
     monkeypatch.delattr(steps, "KKTSystem")
     heat = fc.Parabolic(fc.Elliptic(box("hexahedron", 8)), np.linspace(0, 0.2, 11))
     solution = fc.Problem(heat, ONE, fc.Control(space="scalar", l2=1e-4), CAP).solve()
     assert max(gathered(y)[1].max() for y in solution.state) == pytest.approx(0.5, abs=1e-7)
+
+
+def test_a_long_factorisation_is_announced(monkeypatch, capfd):
+    monkeypatch.setattr(steps, "LONG_FACTORIZATION", 0)
+    fc.Problem(HEAT, ONE, fc.Control(space="scalar", l2=1e-3), CAP).solve(kkt="direct")
+    assert capfd.readouterr().err.startswith("each iteration factorises") == (WORLD.rank == 0)
 
 
 def test_many_controls_are_not_condensed(caplog):

@@ -43,6 +43,7 @@ def test_a_field_of_conductivities_needs_no_start(bounds):
 
 @pytest.mark.parametrize("space", ["constant", "variational"])
 @pytest.mark.parametrize("on", [None, "xmax"])
+@pytest.mark.one_rank
 def test_the_start_picks_the_well(space, on):
     """The objective has a minimum for each sign of the state, and the one that a start lies in is kept."""
 

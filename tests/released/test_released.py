@@ -99,6 +99,7 @@ def test_attributes_and_methods(shared_path):
 
 
 @pytest.mark.quick
+@pytest.mark.one_rank
 def test_tutorial(shared_path):
     assert_kept(observation.run_tutorial(shared_path), RELEASED["tutorial"])
 

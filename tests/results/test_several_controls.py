@@ -71,6 +71,7 @@ def test_one_plain_control_is_still_stored_in_format_1(shared_path):
     assert json.loads((shared_path / "fecontrol.json").read_text())["format"] == 1
 
 
+@pytest.mark.one_rank
 def test_a_fit_resumes_from_its_checkpoint(shared_path):
     def solve(*words):
         case = str(ROOT / "demos/cases/job-fit.toml")

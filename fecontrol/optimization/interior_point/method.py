@@ -78,7 +78,7 @@ class InteriorPoint:
         self.system = origin.system
         self.control = with_coefficients(origin.system.control)
         self.run = run
-        self.step = newton_system(origin, terms, kkt)
+        self.step = newton_system(origin, terms, kkt, run)
         self._origin = origin
         self._terms = terms
         self._earlier_iterations = run.linear_iterations

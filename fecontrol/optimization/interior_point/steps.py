@@ -8,18 +8,23 @@ from fecontrol.constraints.terms import Term
 from fecontrol.linalg.failures import LinearSolveError
 from fecontrol.mesh.parts import warn
 from fecontrol.optimization.interior_point.condensed import CondensedSystem, Unknowns
+from fecontrol.optimization.run import Run
 from fecontrol.optimization.steps import costs
 from fecontrol.optimization.steps.kkt import KKTSystem
 from fecontrol.parallel import total
 from fecontrol.system.model import Model
+from fecontrol.system.system import System
+
+LONG_FACTORIZATION = 5e6
+"""Its cost times the unknowns of the state, from which a factorisation takes seconds."""
 
 type NewtonSystem = KKTSystem | CondensedSystem
 
 
-def newton_system(origin: Model, terms: Sequence[Term], kkt: str) -> NewtonSystem:
+def newton_system(origin: Model, terms: Sequence[Term], kkt: str, run: Run) -> NewtonSystem:
     system = origin.system
     if kkt == "direct":
-        return KKTSystem(system)
+        return _whole(system, run)
     values = total(system.assembler.comm, [term.operator.shape[0] for term in terms if term.variable == "state"])
     cost = costs.condensed_cost(system, Unknowns(system).count, values)
     to_beat = np.inf if kkt == "reduced" else costs.factorization_cost(system)
@@ -31,6 +36,14 @@ def newton_system(origin: Model, terms: Sequence[Term], kkt: str) -> NewtonSyste
             "solver.kkt: 'reduced' has no effect, since the interior point method needs few control unknowns "
             "and a regular equation of second order for it",
         )
+    return _whole(system, run)
+
+
+def _whole(system: System, run: Run) -> KKTSystem:
+    """Nothing can be printed during a factorisation, so a long one is announced."""
+    unknowns = costs.state_unknowns(system)
+    if costs.factorization_cost(system) * unknowns > LONG_FACTORIZATION:
+        run.say(f"each iteration factorises the KKT matrix of {unknowns:,} state unknowns, which takes a while")
     return KKTSystem(system)
 
 
