@@ -85,6 +85,12 @@ def test_a_long_factorisation_is_announced(monkeypatch, capfd):
     assert capfd.readouterr().err.startswith("each iteration factorises") == (WORLD.rank == 0)
 
 
+def test_an_unstable_equation_is_not_condensed(caplog):
+    runaway = fc.Parabolic(fc.Elliptic(MESH, reaction=lambda y: -60 * y), np.linspace(0, 0.4, 41))
+    assert fc.Problem(runaway, ONE, fc.Control(space="scalar", l2=1e-3), CAP).solve(kkt="reduced").converged
+    assert ("'reduced' has no effect" in caplog.text) == (WORLD.rank == 0)
+
+
 def test_many_controls_are_not_condensed(caplog):
     problem = fc.Problem(fc.Elliptic(box("interval", 5000)), ONE, fc.Control(space="constant", l2=1e-3), CAP)
     assert problem.solve(kkt="reduced").converged

@@ -11,10 +11,12 @@ from fecontrol.optimization.interior_point.condensed import CondensedSystem, Unk
 from fecontrol.optimization.run import Run
 from fecontrol.optimization.steps import costs
 from fecontrol.optimization.steps.kkt import KKTSystem
-from fecontrol.parallel import total
+from fecontrol.parallel import Array, summed, total
 from fecontrol.system.model import Model
 from fecontrol.system.system import System
 
+GREATEST_GROWTH = 100
+"""The dense matrix squares the growth of an unstable equation, and loses as many digits."""
 LONG_FACTORIZATION = 5e6
 """Its cost times the unknowns of the state, from which a factorisation takes seconds."""
 
@@ -34,7 +36,7 @@ def newton_system(origin: Model, terms: Sequence[Term], kkt: str, run: Run) -> N
         warn(
             system.assembler.mesh,
             "solver.kkt: 'reduced' has no effect, since the interior point method needs few control unknowns "
-            "and a regular equation of second order for it",
+            "and a regular, stable equation for it",
         )
     return _whole(system, run)
 
@@ -48,12 +50,23 @@ def _whole(system: System, run: Run) -> KKTSystem:
 
 
 def _has_responses(origin: Model) -> bool:
-    """Whether each control has one state. Hermite's last steps need the rows of the whole system besides."""
+    """Whether each control has one state, which keeps its digits."""
     equation = origin.system.equation
+    # The active set steps that finish a Hermite problem need the rows of the whole system.
     if equation.form.floating or equation.stationary.has_nodal_derivative:
         return False
+    loads = origin.load(np.ones(origin.controls.shape))
     try:
-        origin.jacobian.solve(origin.load(np.ones(origin.controls.shape)))
+        states = origin.jacobian.solve(loads)
     except LinearSolveError:
         return False
-    return not equation.solvers.has_free_mode
+    return not (equation.solvers.has_free_mode or _runs_away(origin.system, loads, states))
+
+
+def _runs_away(system: System, loads: Array, states: Array) -> bool:
+    """Whether the response grows much faster than the loads add up, as that of an unstable equation does."""
+    squares = [np.sum(np.square(rows), axis=1) for rows in (loads, states)]
+    load_sizes, state_sizes = np.sqrt(summed(system.assembler.comm, squares))
+    supplied = np.cumsum(system.assembler.scheme.weights * load_sizes)
+    gains = state_sizes[supplied > 0] / supplied[supplied > 0]
+    return bool(gains.size and not gains.max() <= GREATEST_GROWTH * gains[0])
