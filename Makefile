@@ -2,7 +2,7 @@
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo quick test lint bench reproduce docker-test
+.PHONY: demo quick test test-all lint bench reproduce docker-test
 
 demo: .venv/installed
 	$(BIN)/python demos/poisson.py
@@ -18,12 +18,17 @@ lint: .venv/installed-tests
 quick: lint
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 -m quick
 
-# The second run finds the forms that the first has compiled. It repeats so many of each test's parameters; 0 is all.
-SAMPLE := 3
+PYTEST := $(BIN)/python -m pytest -q
+ON_TWO_RANKS := $(BIN)/mpiexec -n 2 $(PYTEST) -p no:cacheprovider
+
+# The second run finds the forms that the first has compiled.
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
-	OMP_NUM_THREADS=1 $(BIN)/mpiexec -n 2 $(BIN)/python -m pytest -q -m "not launcher and not one_rank" -p no:cacheprovider \
-		--sample $(SAMPLE)
+	OMP_NUM_THREADS=1 $(PYTEST) -n 2 -m "not thorough"
+	OMP_NUM_THREADS=1 $(ON_TWO_RANKS) -m "not launcher and not one_rank and not thorough" --sample 3
+
+test-all: lint
+	OMP_NUM_THREADS=1 $(PYTEST) -n 2
+	OMP_NUM_THREADS=1 $(ON_TWO_RANKS) -m "not launcher and not one_rank"
 
 bench: .venv/installed .venv-peers/installed
 	$(BIN)/python benchmarks/run.py $(TABLES)

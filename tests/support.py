@@ -119,3 +119,8 @@ def state_solver(problem):
     system = problem._discretize().system()
     equation = system.equation
     return equation.jacobian(equation.lifting, system.control.zeros()).first_block().solver, equation.size
+
+
+def thorough(*values):
+    """Parameters that take long for what they add."""
+    return pytest.param(*values, marks=[pytest.mark.one_rank, pytest.mark.thorough])

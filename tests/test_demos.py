@@ -56,12 +56,14 @@ def test_mixed_linear(demo):
 
 
 @pytest.mark.one_rank
+@pytest.mark.thorough
 def test_mixed_semilinear(demo):
     study = demo("mixed_semilinear")["constant"]
     assert study.errors("postprocessed_control")[-1] == pytest.approx(3.1111e-4, rel=1e-3)  # the paper's Table 1
 
 
 @pytest.mark.one_rank
+@pytest.mark.thorough
 def test_heat_convergence(demo):
     studies = demo("heat_convergence")["studies"]
     for space in "constant", "linear", "variational":
@@ -69,6 +71,7 @@ def test_heat_convergence(demo):
 
 
 @pytest.mark.one_rank
+@pytest.mark.thorough
 def test_bounded_variation(demo):
     slopes = demo("bounded_variation")["slopes"]
     assert slopes["bv-1"][:4] == pytest.approx([1.28, 0.64, 1.00, 0.93], abs=0.01)  # pinned; the paper has others
@@ -76,6 +79,7 @@ def test_bounded_variation(demo):
 
 
 @pytest.mark.one_rank
+@pytest.mark.thorough
 def test_derivative_bounds(demo):
     variables = demo("derivative_bounds")
     ours, theirs = (

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 
 import pytest
-from support import CASES, ROOT, run
+from support import CASES, ROOT, run, thorough
 
 import fecontrol as fc
 
@@ -65,7 +65,7 @@ def test_every_exported_name_is_in_the_reference():
 
 
 @pytest.mark.launcher
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", thorough("git")])
 def test_an_installed_copy_runs_outside_the_checkout(route, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "fecontrol", source / "fecontrol", ignore=shutil.ignore_patterns("__pycache__"))

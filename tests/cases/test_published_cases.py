@@ -13,6 +13,8 @@ from fecontrol.cases.case_file import read_tables
 
 def marks(index):
     """The first run of each case is its coarsest, and is the one that is repeated on two ranks."""
+    if index > 1:
+        return [pytest.mark.one_rank, pytest.mark.thorough]
     return pytest.mark.one_rank if index else pytest.mark.quick
 
 

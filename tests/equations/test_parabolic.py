@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import ufl
-from support import CASES, WORLD, box, bump, integral, on_one_rank
+from support import CASES, WORLD, box, bump, integral, on_one_rank, thorough
 
 import fecontrol as fc
 from fecontrol.cases.case import Case
@@ -81,7 +81,7 @@ def manufactured(kind, shape, cells, insulated=False, reaction=None, **options):
     [
         on_one_rank(fc.Elliptic, "hexahedron", {"insulated": True}),
         (fc.Elliptic, "interval", {"reaction": True}),
-        on_one_rank(fc.MixedElliptic, "triangle", {"degree": 1, "reaction": True, "insulated": True}),
+        thorough(fc.MixedElliptic, "triangle", {"degree": 1, "reaction": True, "insulated": True}),
     ],
 )
 def test_order_k_plus_h_squared(kind, shape, options):

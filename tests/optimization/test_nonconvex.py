@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 import survey
 import ufl
-from support import box, bump, on_one_rank, unstructured
+from support import box, bump, on_one_rank, thorough, unstructured
 from ufl import div, dot, ds, dx, grad, inner
 
 import fecontrol as fc
@@ -109,8 +109,7 @@ def heat_sink(cells, **control):
     return fc.Problem(equation, lambda y, u: (1e-2 * y + 1e-8 * dot(grad(u), grad(u))) * dx, design)
 
 
-@pytest.mark.parametrize("method", ["automatic", on_one_rank("trust-region")])
-@pytest.mark.one_rank
+@pytest.mark.parametrize("method", ["automatic", thorough("trust-region")])
 def test_a_heat_sink_beats_the_uniform_design(method):
     solution = heat_sink(8, integral_upper=0.4).solve(start=0.4, method=method)
     uniform = 1e-4 * 0.1406 / (1e-3 + 0.4**5)
@@ -160,8 +159,7 @@ def test_an_objective_without_a_lower_bound_is_named():
         problem.solve()
 
 
-@pytest.mark.parametrize("seed", [*map(on_one_rank, [4, 7, 8, 10, 13, 33]), 29, 50, 91])
-@pytest.mark.one_rank
+@pytest.mark.parametrize("seed", [*map(on_one_rank, [4, 7, 8, 10, 13, 29]), 33, *map(thorough, [50, 91])])
 def test_a_sample_of_the_survey_descends_to_the_optimum_of_another_method(seed):
     problem = survey.Draw(seed).problem()
     solution = problem.solve()

@@ -29,10 +29,12 @@ def assert_same(first, second):
 
 
 def marked(seed, family, kind):
-    """Every family runs on two ranks with its last equation."""
+    """Every family runs on two ranks with its last equation. Those between its first and last add least."""
     marks = [] if kind == FAMILIES[family][-1] else [pytest.mark.one_rank]
     if (family, kind) in QUICK:
         marks.append(pytest.mark.quick)
+    elif kind not in (FAMILIES[family][0], FAMILIES[family][-1]):
+        marks.append(pytest.mark.thorough)
     return pytest.param(seed, family, kind, marks=marks)
 
 
@@ -99,6 +101,7 @@ def test_the_returned_control_gives_the_returned_state(l2, shared_path):
 
 @pytest.mark.parametrize(("on", "shape"), [("xmax", "interval"), ("xmax", "quadrilateral"), (None, "tetrahedron")])
 @pytest.mark.one_rank
+@pytest.mark.thorough
 def test_the_returned_control_balances_the_loss(on, shape, shared_path):
     """Testing the equation with one gives: the control's integral equals that of the state."""
     mesh = box(shape, 3)

@@ -13,7 +13,7 @@ import matplotlib.image
 import numpy as np
 import pytest
 import ufl
-from support import ROOT, WORLD, box, bump, integral
+from support import ROOT, WORLD, box, bump, integral, thorough
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
 from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
@@ -55,7 +55,7 @@ def moment(field, mesh):
     )
 
 
-@pytest.mark.parametrize("shape", ["interval", "triangle", pytest.param("hexahedron", marks=pytest.mark.one_rank)])
+@pytest.mark.parametrize("shape", ["interval", "triangle", thorough("hexahedron")])
 def test_a_result_loads_whole_and_vtk_reads_it(shape, shared_path):
     solution = small(shape, lambda x: 1 + x[0], lower=0.5, upper=3, l1=1e-3)
     solution.save(shared_path)
