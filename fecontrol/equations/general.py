@@ -36,7 +36,7 @@ class Equation(StationaryEquation):
             or (i, j) for one part of that.
         bcs: DOLFINx's own conditions, on `space` or its sub-spaces.
         mass: A function (y, v) that returns the form under the time derivative, inner(y, v) dx by default.
-            It may be nonlinear in y. Each step takes its difference between two states, under that step's data.
+            It may be nonlinear in y and hold `Time`. Each step takes its difference between the step's two ends.
         guess: Starts the first nonlinear solve.
         null_space: The component that the equation determines only up to a constant, such as the pressure of an
             enclosed flow; () for a scalar state. Its mean is set to zero.
@@ -100,7 +100,7 @@ class Equation(StationaryEquation):
             raise InputError(f"{key}: does not depend on the state")
         form = WeakForm(residual, self._given_conditions(assembler.clock), null_space=self._free_component())
         form.essential += self._named_conditions(form, scope, assembler)
-        gain = None if scope.times is None else self._read_mass(state, scope)
+        gain = None if scope.times is None else self._read_mass(state, scope, assembler.clock)
         if self.guess is not None:
             form.guess = read_data(self.guess, assembler.clock, "equation.guess", self.degree, state.ufl_shape)
             form.data["equation.guess"] = form.guess, interior(self.mesh)
@@ -117,7 +117,7 @@ class Equation(StationaryEquation):
             form.residual -= ufl.inner(value, test) * part.measure
         return form
 
-    def _read_mass(self, state: dolfinx.fem.Function, scope: Scope) -> Gain:
+    def _read_mass(self, state: dolfinx.fem.Function, scope: Scope, clock: Clock) -> Gain:
         key = "equation.mass"
         test = ufl.TestFunction(self.space)
         returned = written.call(self.mass, [state, test], self.mesh, key, "lambda y, v: y * v * ufl.dx")
@@ -125,9 +125,10 @@ class Equation(StationaryEquation):
         bilinear = forms.derivative(form, state)
         if bilinear is None:
             raise InputError(f"{key}: does not depend on the state")
-        if not depends(bilinear, state):
+        if not depends(bilinear, state) and not clock.varies(form):
             return lambda new, old: forms.action(bilinear, new - old)
-        return lambda new, old: ufl.replace(form, {state: new}) - ufl.replace(form, {state: old})
+        before, after = clock.at_ends(form, key)
+        return lambda new, old: ufl.replace(after, {state: new}) - ufl.replace(before, {state: old})
 
     def _free_component(self) -> Path | None:
         if self.null_space is None:

@@ -13,7 +13,6 @@ from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler, Values
 from fecontrol.time.inertia import FixedInertia, Gains, VaryingInertia
 from fecontrol.time.scheme import Inertia
-from fecontrol.time.terminals import timed_terminals
 from fecontrol.time.variables import Variable
 
 
@@ -34,9 +33,8 @@ class Storage:
         self.affine = not any(depends(form, state, gains.earlier) for form in self.derivatives)
         self._mass_form = self.derivatives[1]
         varying = [piece.function for piece in control.pieces if not piece.steady]
-        self._one_matrix = (
-            self.affine and not timed_terminals(self._mass_form) and not depends(self._mass_form, *varying)
-        )
+        steady = not assembler.clock.varies(gains.later) and not depends(self._mass_form, *varying)
+        self._one_matrix = self.affine and steady
 
     def inertia(self, controls: Array) -> Inertia:
         assembler = self._assembler

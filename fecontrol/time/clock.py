@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from typing import Any
 
 import dolfinx
+import numpy as np
 import ufl
 
 from fecontrol.errors import InputError
 from fecontrol.fem.symbolic import Expression, terminals
 from fecontrol.parallel import Array
 from fecontrol.time.schemes import scheme_for
-from fecontrol.time.terminals import Refreshed, timed_terminals
+from fecontrol.time.terminals import Refreshed, step_holding, timed_terminals
 
 
 class Clock:
@@ -27,6 +28,7 @@ class Clock:
         self.times = self.scheme.times
         self._instants = [dolfinx.fem.Constant(mesh, 0.0) for _ in range(self.scheme.data_points)]
         self._weights = [dolfinx.fem.Constant(mesh, 0.0) for _ in range(self.scheme.data_points)]
+        self._ends = [dolfinx.fem.Constant(mesh, 0.0) for _ in range(2)]
         # Each symbol that depends on time has a copy for each point of the rule.
         self._copies: dict[Any, list[Any]] = {}
 
@@ -46,9 +48,16 @@ class Clock:
             terms.append(weight * ufl.replace(value, copies))
         return sum(terms)
 
+    def at_ends(self, form: ufl.Form, key: str) -> list[ufl.Form]:
+        """A form at the beginning of the current row's step, and at its end. It is the user's input `key`."""
+        timed = timed_terminals(form)
+        if any(isinstance(terminal, Refreshed) for terminal in timed):
+            raise InputError(f"{key}: can depend on time through Time alone")
+        return [ufl.replace(form, dict.fromkeys(timed, end)) for end in self._ends]
+
     def varies(self, item: ufl.Form | Expression) -> bool:
         """Whether a form or an expression differs from row to row."""
-        symbols = {id(symbol) for group in (self._weights, *self._copies.values()) for symbol in group}
+        symbols = {id(symbol) for group in (self._weights, self._ends, *self._copies.values()) for symbol in group}
         return bool(timed_terminals(item)) or any(id(terminal) in symbols for terminal in terminals(item))
 
     def sources(self, item: ufl.Form | Expression) -> list[Refreshed]:
@@ -60,6 +69,9 @@ class Clock:
     def enter(self, row: int, sources: list[Refreshed]) -> None:
         """Make `row` the one that means are taken over."""
         instants, weights = self.scheme.data_rule(row)
+        if self.times is not None:
+            step = step_holding(self.times, float(np.mean(instants)))
+            self._ends[0].value, self._ends[1].value = self.times[step : step + 2]
         for point, instant in enumerate(instants):
             self._instants[point].value = instant
             self._weights[point].value = weights[point]

@@ -68,17 +68,28 @@ def test_a_peak_that_the_rule_misses_draws_a_warning(caplog):
     assert "equation.capacity: changes so sharply" in caplog.text
 
 
-@pytest.mark.parametrize("kind", ["built in", on_one_rank("written")])
-def test_a_capacity_in_time_multiplies_the_rate(kind):
+@pytest.mark.parametrize("equation", BOTH)
+def test_a_capacity_in_time_multiplies_the_rate(equation):
     """In each step the mean of c, which is its value at the midpoint, times the rise is the heat."""
-    capacity = 2 + fc.Time(MESH)
-    rod = fc.Elliptic(MESH, capacity=capacity, source=1, boundary=INSULATED)
-    if kind == "written":
-        rod = fc.Equation(
-            lagrange(MESH), lambda y, u, v: (stiffness(y, v) - v) * ufl.dx, mass=lambda y, v: capacity * y * v * ufl.dx
-        )
+    rod = equation(MESH, capacity=2 + fc.Time(MESH), source=1, boundary=INSULATED)
     rises = np.diff(TIMES) / (2 + (TIMES[1:] + TIMES[:-1]) / 2)
     assert mean_states(simulate(fc.Parabolic(rod, TIMES, initial=5))) == pytest.approx(5 + np.cumsum(rises))
+
+
+def test_a_mass_in_time_stands_under_the_derivative():
+    """(c y + t^2)_t = 1 holds exactly at the end of each step, even across a jump of c."""
+    t = fc.Time(MESH)
+    capacity = ufl.conditional(t < 12, 2 + t, 5)
+    rod = fc.Equation(
+        lagrange(MESH),
+        lambda y, u, v: (stiffness(y, v) - (1 + u) * v) * ufl.dx,
+        mass=lambda y, v: (capacity * y + t**2) * v * ufl.dx,
+    )
+    problem = fc.Problem(fc.Parabolic(rod, TIMES, initial=3), fc.Tracking(state=X), fc.Control(space="constant", l2=1))
+    ends = TIMES[1:]
+    assert mean_states(problem.simulate()) == pytest.approx((6 + ends - ends**2) / np.where(ends < 12, 2 + ends, 5))
+    assert fc.taylor_test(problem).passed
+    assert problem.solve().objective == pytest.approx(problem.solve(method="interior-point").objective, rel=1e-8)
 
 
 def test_a_nonlinear_mass_is_the_enthalpy_of_a_capacity():
