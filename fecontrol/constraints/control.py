@@ -73,9 +73,7 @@ def _rate_term(control: NodalControl, rate: Array, name: str) -> Term:
     """A row for the rise and one for the fall between each two steps. Its values have the control's units."""
     comm = control.assembler.comm
     spans = control.rates.spans
-    differences = scipy.sparse.eye_array(len(spans), len(spans) + 1, k=1) - scipy.sparse.eye_array(
-        len(spans), len(spans) + 1
-    )
+    differences = control.rates.differences
     both_ways = RowMap(
         scipy.sparse.vstack([differences, -differences]), control.assembler.scheme.weights, np.tile(spans, 2)
     )

@@ -84,11 +84,14 @@ class Rates:
         self.spans = (scheme.weights[1:] + scheme.weights[:-1]) / 2
 
     @cached_property
+    def differences(self) -> scipy.sparse.dia_array:
+        """Subtracts each row from the next."""
+        return scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(len(self.spans), len(self._weights)))
+
+    @cached_property
     def map(self) -> RowMap:
         """Takes a trajectory to its rates."""
-        shape = (len(self.spans), len(self._weights))
-        differences = scipy.sparse.diags_array([-1 / self.spans, 1 / self.spans], offsets=[0, 1], shape=shape)
-        return RowMap(differences, self._weights, self.spans)
+        return RowMap(scipy.sparse.diags_array(1 / self.spans) @ self.differences, self._weights, self.spans)
 
 
 class QuadraticCosts:

@@ -50,7 +50,7 @@ class Structure:
         name: The solver's name in the prefix of its options.
         patches: Gives a label for each unknown, which those that lie together share.
         interpolation: Gives the map from a smaller space that holds the smooth solutions, and suits multigrid better.
-        layout: Gives that of a system which is not known to be elliptic, if it has one.
+        layout: Gives that of a system in 3D which is not known to be elliptic, if it has one.
         experience: What the solvers of all matrices of this structure have seen.
     """
 
@@ -123,7 +123,7 @@ class Plan(Enum):
 
 def _suitable_layout(matrix: PETSc.Mat, structure: Structure) -> Layout | None:
     size = matrix.getSize()[0]
-    if structure.layout is None or structure.dimension < 3 or size <= OWN_MULTIGRID_SIZE:
+    if structure.layout is None or size <= OWN_MULTIGRID_SIZE:
         return None
     layout = None if structure.experience.multigrid_failed else structure.layout()
     # A short time step turns the Schur complement into a Laplacian, for which a diagonal does not stand.
