@@ -1,6 +1,6 @@
 """An elastic body or a Stokes flow in 3D under a force, in SI units. Prints the figures as JSON.
 
-python continua.py elasticity|stokes CELLS solve|simulate
+python continua.py elasticity|stokes CELLS
 """
 
 import json
@@ -70,10 +70,9 @@ if __name__ == "__main__":
     Iteration.solve = counting(counts)
     for cells in 2, int(sys.argv[2]):
         mesh = dolfinx.mesh.create_box(MPI.COMM_WORLD, [[0] * 3, [SIDE] * 3], [cells] * 3)
-        x = ufl.SpatialCoordinate(mesh)
         started = time.perf_counter()
         problem = build(mesh)
-        solution = problem.solve(verbose=False) if sys.argv[3] == "solve" else problem.simulate([x[1], x[2], x[0]])
+        solution = problem.solve(verbose=False)
         seconds = time.perf_counter() - started
     dofmap = problem.equation.space.dofmap
     figures = {"seconds": seconds, "krylov": max(counts), "states": dofmap.index_map.size_global * dofmap.index_map_bs}

@@ -214,13 +214,37 @@ def caps():
     return table(["demos/part", "Cost", "Iterations", "Sweeps"], rows)
 
 
+def capped():
+    def ours(arguments):
+        return Job(arguments, script="capped.py")
+
+    def script(arguments):
+        return {"SciPy script": Job(arguments, script="peer_capped.py")}
+
+    problems = [
+        ("boundary, 8³ cells, 16 steps", ours("boundary 8 16"), script("boundary 8 16")),
+        ("boundary, 12³ cells, 20 steps", ours("boundary 12 20"), script("boundary 12 20")),
+        ("volume, 8³ cells, 16 steps", ours("volume 8 16"), {'`kkt = "direct"`': ours("volume 8 16 direct")}),
+    ]
+    return comparison(problems, ("pde_solves", "Sweeps"), rounds=1)
+
+
+def heaters():
+    rows = []
+    for cells, count in (20, 28), (36, 50):
+        run = Job(f"heaters {cells} {count}", script="capped.py").run()
+        nodes = (cells + 1) ** 3
+        rows.append([f"{nodes:,}", count, f"{nodes * count:,}", cost(run), run["iterations"], run["pde_solves"]])
+    return table(["Nodes", "Steps", "State unknowns", "Cost", "Iterations", "Sweeps"], rows)
+
+
 def continua():
     rows = []
-    for name, task, sizes in ("elasticity", "solve", (28, 55)), ("stokes", "simulate", (20, 27)):
+    for name, sizes in ("elasticity", (28, 55)), ("stokes", (20, 27)):
         for cells in sizes:
-            run = Job(f"{name} {cells} {task}", script="continua.py").run()
-            rows.append([name, f"`{task}`", f"{run['states']:,}", run["krylov"], cost(run)])
-    return table(["Equation", "Task", "State unknowns", "Most Krylov steps", "Cost"], rows)
+            run = Job(f"{name} {cells}", script="continua.py").run()
+            rows.append([name, f"{run['states']:,}", run["krylov"], run["pde_solves"], cost(run)])
+    return table(["Equation", "State unknowns", "Most Krylov steps", "PDE solves", "Cost"], rows)
 
 
 def intervals():
@@ -323,7 +347,7 @@ def hardware():
 
 
 TABLES = [
-    *(peers, constraints, refinement, caps, costs, kinds, bounded, survey),
+    *(peers, constraints, refinement, capped, caps, heaters, costs, kinds, bounded, survey),
     *(growth, steps, jobs, continua, intervals, parallel, messages, startup, hardware),
 ]
 

@@ -135,13 +135,16 @@ class Problem:
             raise _error_for(outcome.failure, outcome.infeasible, solution)
         return solution
 
-    def simulate(self, control: Solution | Data = None, *, petsc: Mapping[str, Any] | None = None) -> Solution:
+    def simulate(
+        self, control: Solution | Data = None, *, petsc: Mapping[str, Any] | None = None, verbose: bool = True
+    ) -> Solution:
         """The state for a given control, with the objective's value. Bounds and constraints play no part.
 
         Args:
             control: Data, a dict of them for named controls, or a solution. Each control that it leaves out takes
                 its `start`, or else zero.
             petsc: PETSc options, with their prefixes.
+            verbose: Whether a long run reports on standard error what it is doing.
 
         Raises:
             InputError: If a part or an argument is wrong.
@@ -155,9 +158,10 @@ class Problem:
             PETSc.garbage_cleanup(comm)
             discretization = self._discretize(simulated=True)
             system = system_for(control, discretization)
+            run = Run(comm, tolerance=0.0, max_iterations=0, verbose=verbose, started=started)
             try:
-                outcome = _reviewed(simulate(control, discretization, system), system)
-                run = Run(comm, tolerance=0.0, max_iterations=0, started=started)
+                with run.watching():
+                    outcome = _reviewed(simulate(control, discretization, system), system)
                 solution = Solution(capture(discretization, system, outcome, run))
             finally:
                 system.equation.release()
@@ -248,12 +252,12 @@ def _attempt(
     def solution_at(outcome: Outcome) -> Solution:
         return Solution(capture(discretization, system, outcome, run))
 
-    system.equation.on_solve(run.heartbeat)
     if callback is not None:
         run.observer = lambda iterate: callback(lambda: solution_at(iterate()))
     try:
-        outcome = _reviewed(optimizer.solve(system, begin(start, discretization, system), run), system)
-        fit = None if outcome.failure else fit_report(system, outcome.states, outcome.point.coefficients)
+        with run.watching():
+            outcome = _reviewed(optimizer.solve(system, begin(start, discretization, system), run), system)
+            fit = None if outcome.failure else fit_report(system, outcome.states, outcome.point.coefficients)
         return outcome, Solution(capture(discretization, system, outcome, run, fit))
     finally:
         run.observer = None

@@ -28,7 +28,7 @@ LAYERS = [
     {"fem"},
     {"mesh"},
     {"linalg"},
-    {"parallel", "options", "arguments", "text"},
+    {"parallel", "options", "arguments", "text", "progress"},
     {"errors", "version", "environment"},
 ]
 

@@ -12,11 +12,16 @@ from fecontrol.data.bounds import Bound, where_finite
 from fecontrol.fem import spaces
 from fecontrol.fem.quadrature import custom_rule
 from fecontrol.fem.symbolic import Expression, is_number
-from fecontrol.linalg.matrices import as_vec
+from fecontrol.linalg.blocks import Blocks
+from fecontrol.linalg.matrices import as_vec, from_scipy, to_scipy
+from fecontrol.linalg.operators import SparseOperator
 from fecontrol.mesh.parts import Part, reference_cell
 from fecontrol.parallel import Array, anywhere
 from fecontrol.time.assembly import Assembler, Values
 from fecontrol.time.trajectory import Trajectory
+
+ROUNDING = 1e-14
+"""An entry below this share of the sum of its row's is zero but for rounding."""
 
 
 class Averages:
@@ -54,7 +59,9 @@ class Averages:
         """The space-time matrix of the averages of an expression that is linear in a trial function."""
         blocks = self.assembler.operators(self._tested(linear), {})
         assert blocks is not None
-        matrix = blocks.matrix(np.ones(self.assembler.scheme.rows))
+        # A rule on the nodes leaves most entries zero, which all steps together would have to store.
+        thinned = Blocks(lambda row: _without_rounding(blocks[row].matrix), blocks.constant)
+        matrix = thinned.matrix(np.ones(self.assembler.scheme.rows))
         matrix.diagonalScale(as_vec(self.assembler.steady(self._scale), self.assembler.comm))
         return matrix
 
@@ -72,6 +79,14 @@ def nodal_measure(element: Any, part: Part) -> ufl.Measure:
     nodes = basix.create_element(basix.ElementFamily.P, reference_cell(part), element.degree, variant).points
     weights = np.full(len(nodes), basix.cell.volume(reference_cell(part)) / len(nodes))
     return part.measure(metadata=custom_rule(nodes, weights))
+
+
+def _without_rounding(matrix: PETSc.Mat) -> SparseOperator:
+    rows = to_scipy(matrix)
+    sizes = np.repeat(abs(rows).sum(axis=1), np.diff(rows.indptr))
+    rows.data[abs(rows.data) <= ROUNDING * sizes] = 0
+    rows.eliminate_zeros()
+    return SparseOperator(from_scipy(rows, matrix.getLocalSize()[1], matrix.comm.tompi4py()))
 
 
 def _finite_where_shared(bounds: Array, finite_part: Array, share: Array) -> Array:

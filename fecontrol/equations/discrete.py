@@ -10,6 +10,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from fecontrol import progress
 from fecontrol.data.checks import require_positive
 from fecontrol.equations.base import StationaryEquation, WeakForm
 from fecontrol.equations.components import components_of, nodal_components
@@ -80,7 +81,6 @@ class StateEquation:
         self.solves = 0
         self.complaints: list[str] = []
         self._scheme = assembler.scheme
-        self._listeners: list[Callable[[int], None]] = []
         self._jacobian: Evolution | None = None
         self._jacobian_controls: Array | None = None
         self._stiffness_form = forms.derivative(form.residual, state)
@@ -243,10 +243,6 @@ class StateEquation:
         field = adjoints * self._replaced.kept
         return field if self.free_constant is None else self.free_constant.removed(field)
 
-    def on_solve(self, listener: Callable[[int], None]) -> None:
-        """Have the `listener` told the number of solves whenever one begins."""
-        self._listeners.append(listener)
-
     def release(self) -> None:
         """Drop the Jacobian and the solvers of earlier solves, without waiting for the garbage collector."""
         self._jacobian = None
@@ -254,8 +250,7 @@ class StateEquation:
 
     def _count(self) -> None:
         self.solves += 1
-        for listener in self._listeners:
-            listener(self.solves)
+        progress.report(f"{self.solves} PDE solves")
 
     def _march(self, controls: Array, guess: Array) -> Array:
         self._count()

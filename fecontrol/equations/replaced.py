@@ -5,6 +5,8 @@ to a constant, one of its rows follows from the others, and sets the component's
 the other rows see these coefficients as fixed, so their matrices keep their symmetry.
 """
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -74,6 +76,7 @@ class WithReplacedRows(Evolution):
 
     def __init__(self, evolution: Evolution, replaced: ReplacedRows) -> None:
         self.stiffness = evolution.stiffness
+        self.kinds = evolution.kinds
         self.plain = evolution
         self._replaced = replaced
 
@@ -83,14 +86,30 @@ class WithReplacedRows(Evolution):
             return self.plain.apply(trajectory * replaced.kept, True) + replaced.condition.apply(trajectory, True)
         return self.plain.apply(trajectory) * replaced.kept + replaced.condition.apply(trajectory)
 
-    def solve(self, loads: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
+    def sweep(self, transpose: bool = False) -> Iterable[int]:
+        return self.plain.sweep(transpose)
+
+    def carried(self, read: Callable[[int], Array], row: int, transpose: bool = False) -> Array | None:
+        kept = self._replaced.kept
         if transpose:
-            return self._solve_transposed(loads, accuracy)
+            return self.plain.carried(lambda other: read(other) * kept, row, True)
+        carried = self.plain.carried(read, row)
+        return None if carried is None else carried * kept
+
+    def apply_row(self, values: Array, row: int, transpose: bool = False) -> Array:
         replaced = self._replaced
-        result = loads * replaced.driven
-        result += self.plain.solve(loads - self.plain.apply(result), accuracy=accuracy)
+        if transpose:
+            return self.plain.apply_row(values * replaced.kept, row, True) + replaced.condition.apply(values, True)
+        return self.plain.apply_row(values, row) * replaced.kept + replaced.condition.apply(values)
+
+    def solve_row(self, load: Array, row: int, transpose: bool = False, accuracy: float = 0.0) -> Array:
+        if transpose:
+            return self._solve_transposed(load, row, accuracy)
+        replaced = self._replaced
+        result = load * replaced.driven
+        result += self.plain.solve_row(load - self.plain.apply_row(result, row), row, accuracy=accuracy)
         if replaced.constant is not None:
-            result += replaced.constant.spread.apply(loads - replaced.condition.apply(result))
+            result += replaced.constant.spread.apply(load - replaced.condition.apply(result))
         return result
 
     def matrix(self) -> PETSc.Mat:
@@ -105,11 +124,11 @@ class WithReplacedRows(Evolution):
     def first_block(self) -> Linearization:
         return self.plain.first_block()
 
-    def _solve_transposed(self, loads: Array, accuracy: float) -> Array:
+    def _solve_transposed(self, load: Array, row: int, accuracy: float) -> Array:
         replaced = self._replaced
         of_mean: Array | float = 0.0
         if replaced.constant is not None:
-            of_mean = replaced.constant.spread.apply(loads, transpose=True)
-            loads = loads - replaced.condition.apply(of_mean, transpose=True)
-        result = self.plain.solve(loads, True, accuracy)
-        return result + of_mean + (loads - self.plain.apply(result, True)) * replaced.driven
+            of_mean = replaced.constant.spread.apply(load, transpose=True)
+            load = load - replaced.condition.apply(of_mean, transpose=True)
+        result = self.plain.solve_row(load, row, True, accuracy)
+        return result + of_mean + (load - self.plain.apply_row(result, row, True)) * replaced.driven

@@ -191,6 +191,13 @@ def flattened(columns: Array, row: Array | int, starts: Array, rows: int) -> Arr
     return columns + starts[owners] * (rows - 1) + row * np.diff(starts)[owners]
 
 
+def unflattened(places: Array, starts: Array, rows: int) -> tuple[Array, Array]:
+    """The inverse of `flattened`: the rows and the global columns of these `places`."""
+    owners = np.searchsorted(starts * rows, places, side="right") - 1
+    row, column = np.divmod(places - starts[owners] * rows, np.diff(starts)[owners])
+    return row, starts[owners] + column
+
+
 def space_time(terms: list[tuple[int, int, float, Operator]], rows: int) -> PETSc.Mat:
     """The matrix on flattened trajectories that sums the `terms`.
 

@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 from fecontrol.errors import ConvergenceError, InputError
 from fecontrol.linalg.options import chosen
+from fecontrol.linalg.preparation import set_up
 
 FACTORIZATIONS = ("lu", "cholesky")
 """The preconditioners of PETSc that are direct solvers."""
@@ -37,6 +38,10 @@ class LinearSolveError(ConvergenceError):
     """A matrix is singular, or a Krylov method gave up."""
 
 
+class BudgetError(LinearSolveError):
+    """A Krylov method has taken all the iterations that it was allowed."""
+
+
 def has_mumps() -> bool:
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
@@ -46,7 +51,7 @@ def configure(ksp: PETSc.KSP) -> None:
     prefix = ksp.getOptionsPrefix()
     try:
         ksp.setFromOptions()
-        ksp.setUp()
+        set_up(ksp)
     except PETSc.Error as error:
         cause = str(error).strip().splitlines()[-1]
         if error.ierr == _OUT_OF_MEMORY:

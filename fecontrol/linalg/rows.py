@@ -38,6 +38,14 @@ class RowMap:
         """The transpose in the weighted inner products."""
         return self._adjoint @ np.reshape(image, (self._image_rows * self._copies, image.shape[1] // self._copies))
 
+    def squares(self, row: int) -> list[tuple[int, float]]:
+        """The rows of the image that read this `row`, each with the factor there and back. Wide images have none."""
+        if self._copies > 1:
+            return []
+        back = self._adjoint[[row]]
+        pairs = zip(back.indices, back.data, strict=True)
+        return [(int(image_row), float(factor * self._combinations[image_row, row])) for image_row, factor in pairs]
+
     def matrix(self, width: int, comm: MPI.Comm) -> PETSc.Mat:
         """The matrix on flattened trajectories, of which this rank has `width` columns."""
         entries = scipy.sparse.kron(self._combinations, scipy.sparse.eye_array(width), format="coo")

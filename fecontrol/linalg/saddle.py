@@ -1,4 +1,4 @@
-"""A symmetric indefinite block system, factorised again and again on one sparsity pattern."""
+"""A symmetric indefinite block system, scaled so that it is the same in any units, and then factorised."""
 
 from collections.abc import Sequence
 
@@ -7,45 +7,41 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fecontrol.linalg import failures
+from fecontrol.linalg.indefinite import IndefiniteFactors
 from fecontrol.linalg.matrices import as_vec
-from fecontrol.linalg.operators import Transfer
-from fecontrol.linalg.options import PREFIX, PetscOptions, petsc_options
-from fecontrol.linalg.plans import MINIMUM_FILL, NESTED_DISSECTION, direct_options
 from fecontrol.linalg.scaling import Scaling, equilibration, magnitudes, or_one, power_of_two
 from fecontrol.linalg.solvers import decoupled
-from fecontrol.parallel import Array, anywhere, largest, summed
+from fecontrol.linalg.windows import WindowedFactors
+from fecontrol.parallel import Array, largest, summed
 
-STATIC_PIVOT = 1e-14
-"""What takes the place of a pivot of the scaled matrix that has vanished in rounding."""
 EQUILIBRATION_SWEEPS = 3
 """How often rows and columns are divided by the roots of their largest entries."""
-REFINEMENT_TOLERANCE = 1e-10
-"""The relative residual at which iterative refinement stops."""
-MOST_REFINEMENTS = 6
-"""After this many steps of refinement, the solution is used as it is."""
-EXTRA_WORKSPACE = 100
-"""The percentage that is added to MUMPS's estimate of its workspace, since pivoting needs room."""
 
 
 class SaddleSolver:
-    """Solves under the options prefix `fecontrol_saddle_`. The analysis is kept while the pattern stays.
+    """The first two blocks of unknowns are a state and its adjoint, which a square matrix couples.
 
-    The first two blocks of unknowns are a state and its adjoint, which a square matrix couples.
-    The matrix is that of a mesh of this `dimension`, and is factorised `often`, or else about once.
+    What is factorised belongs to a mesh of this `dimension`, and is factorised `often`, or else about once.
     """
 
     def __init__(self, dimension: int, often: bool) -> None:
-        self.iterations = 0
         self._dimension = dimension
-        # Nested dissection repays its own cost in 3D, and in 2D over many factorisations.
-        self._ordering = NESTED_DISSECTION if dimension + often > 2 else MINIMUM_FILL
-        self._ksp: PETSc.KSP | None = None
-        self._pattern: tuple[Array, ...] = ()
+        self._often = often
+        self._factors: IndefiniteFactors | WindowedFactors | None = None
         self._coupling: tuple[PETSc.Mat, Scaling] | None = None
 
-    def factorize(self, blocks: Sequence[Sequence[PETSc.Mat | None]], fixed: Sequence[Array]) -> None:
-        """`fixed` marks the unknowns of each block that stay zero. The diagonal blocks must store their diagonals."""
+    @property
+    def iterations(self) -> int:
+        """Those of the Krylov method, in all solves."""
+        return 0 if self._factors is None else self._factors.iterations
+
+    def factorize(
+        self, blocks: Sequence[Sequence[PETSc.Mat | None]], fixed: Sequence[Array], windows: Array | None = None
+    ) -> None:
+        """`fixed` marks the unknowns of each block that stay zero. The diagonal blocks must store their diagonals.
+
+        With `windows`, the numbers of those in which the leading unknowns lie, each is factorised by itself.
+        """
         self._free = ~np.concatenate(fixed)
         self._cuts = np.cumsum([len(mask) for mask in fixed])[:-1]
         comm = next(block.comm for block in blocks[0] if block is not None)
@@ -58,47 +54,32 @@ class SaddleSolver:
         Scaling(self._scale, self._scale).apply_to(matrix)
         matrix.setDiagonal(as_vec(~self._free, comm), PETSc.InsertMode.ADD_VALUES)
         self._equilibrate(matrix)
-        self._adopt(matrix)
-        self._set_up()
+        self._comm = comm.tompi4py()
+        if windows is None:
+            self._factors = self._factors or IndefiniteFactors(self._dimension, self._often)
+        elif self._factors is None:
+            self._factors = WindowedFactors(self._dimension, windows)
+        self._factors.factorize(matrix)
 
-    def solve(self, loads: Sequence[Array]) -> list[Array]:
-        assert self._ksp is not None
+    def solve(self, loads: Sequence[Array], accuracy: float = 0.0, budget: float = np.inf) -> list[Array]:
+        """With windows, GMRES may stop at the relative residual `accuracy`, and fails after `budget` iterations."""
+        assert self._factors is not None
         load = np.concatenate(loads) * self._free * self._scale
-        size = power_of_two(or_one(largest(self._ksp.comm.tompi4py(), abs(load))))
-        result = self._solve(load / size) * (size * self._scale)
-        self.iterations += self._ksp.getIterationNumber()
-        reason = self._ksp.getConvergedReason()
-        if reason < 0 and reason not in _STOPPED_EARLY:
-            failures.require_memory(self._ksp)
-            raise failures.LinearSolveError(
-                f"the KKT solver failed with {failures.reason_of(self._ksp)}; is the state equation singular?"
-            )
-        return np.split(result, self._cuts)
+        size = power_of_two(or_one(largest(self._comm, abs(load))))
+        if isinstance(self._factors, WindowedFactors):
+            result = self._factors.solve(load / size, accuracy, budget)
+        else:
+            result = self._factors.solve(load / size)
+        return np.split(result * (size * self._scale), self._cuts)
 
     def negative_eigenvalues(self) -> int | None:
-        """How many the matrix has, or None if the factorisation does not tell."""
-        assert self._ksp is not None
-        pc = self._ksp.pc
-        if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps" or pc.getFailedReason():
-            return None
-        return int(pc.getFactorMatrix().getMumpsInfog(12))
+        """How many the matrix has, or its windows together. None if the factorisation does not tell."""
+        assert self._factors is not None
+        return self._factors.negative_eigenvalues()
 
     def close(self) -> None:
-        if self._ksp is not None:
-            self._ksp.destroy()
-            self._matrix.destroy()
-        self._ksp = None
-
-    def _adopt(self, matrix: PETSc.Mat) -> None:
-        """Take `matrix` over. If its pattern is the last one, only its values are needed."""
-        pattern = matrix.getValuesCSR()[:2]
-        unchanged = all(map(np.array_equal, pattern, self._pattern))
-        if self._ksp is None or anywhere(matrix.comm.tompi4py(), not unchanged):
-            self._create(matrix, {})
-        else:
-            matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            matrix.destroy()
-        self._pattern = pattern
+        if self._factors is not None:
+            self._factors.close()
 
     def _coupling_scaling(self, coupling: PETSc.Mat, fixed: Array) -> Scaling:
         if self._coupling is None or self._coupling[0] is not coupling:
@@ -145,48 +126,6 @@ class SaddleSolver:
             Scaling(factor, factor).apply_to(matrix)
             self._scale *= factor
 
-    def _create(self, matrix: PETSc.Mat, remedies: PetscOptions) -> None:
-        """`remedies` are the options that earlier failures on this pattern have called for."""
-        self.close()
-        self._matrix = matrix
-        self._remedies = remedies
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-        self._ksp = PETSc.KSP().create(matrix.comm)
-        self._ksp.setOptionsPrefix(f"{PREFIX}saddle_")
-        self._ksp.setOperators(matrix)
-        self._solve = Transfer(self._ksp.solve, matrix.getLocalSize(), matrix.comm)
-
-    def _default_options(self) -> PetscOptions:
-        return direct_options(True, self._dimension) | {
-            "ksp_type": "fgmres",  # It serves as iterative refinement.
-            "ksp_rtol": REFINEMENT_TOLERANCE,
-            "ksp_atol": 0.0,
-            "ksp_max_it": MOST_REFINEMENTS,
-            "mat_mumps_icntl_13": 1,  # The count of negative eigenvalues needs this.
-            "mat_mumps_icntl_14": EXTRA_WORKSPACE,
-            "mat_mumps_icntl_7": self._ordering,
-            "mat_mumps_icntl_8": 0,  # The matrix is already scaled.
-        }
-
-    def _set_up(self) -> None:
-        """Factorise, and start again after a failure for as long as there is a new remedy."""
-        assert self._ksp is not None
-        with petsc_options(self._default_options() | self._remedies, f"{PREFIX}saddle_"):
-            failures.configure(self._ksp)
-            self._ksp.pc.setUp()
-        if not self._ksp.pc.getFailedReason():
-            return
-        room = failures.more_room(self._ksp)
-        if room is None:
-            failures.require_zero_pivot(self._ksp)
-            remedies = self._remedies | {"mat_mumps_cntl_4": STATIC_PIVOT}
-        else:
-            remedies = self._remedies | {"mat_mumps_icntl_14": room}
-        if remedies != self._remedies:
-            self._create(self._matrix.copy(), remedies)
-            self._set_up()
-
 
 def _typical(sizes: Array, comm: MPI.Comm) -> float:
     """The geometric mean of those `sizes` that are positive, or zero."""
@@ -206,7 +145,3 @@ def _balancing_factor(state_block: float, adjoint_block: float) -> float:
     if adjoint_block:
         return float(adjoint_block**0.5)
     return 1.0
-
-
-_REASONS = PETSc.KSP.ConvergedReason
-_STOPPED_EARLY = _REASONS.DIVERGED_MAX_IT, _REASONS.DIVERGED_BREAKDOWN

@@ -15,7 +15,7 @@ from fecontrol.linalg.ksp import Preparation
 from fecontrol.linalg.matrices import as_vec, diagonal_matrix, without_zeros
 from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.options import PREFIX, PetscOptions, chosen
-from fecontrol.linalg.plans import Plan, Structure, direct_options
+from fecontrol.linalg.plans import MULTIGRID_SIZE_IN_TIME, Plan, Structure, direct_options
 from fecontrol.linalg.scaling import Scaling, or_one
 from fecontrol.parallel import Array, anywhere, largest
 
@@ -27,6 +27,8 @@ MOST_ITERATIONS = 2000
 """After this many steps, a Krylov method has failed."""
 ITERATIONS_BEFORE_FACTORIZING = 300
 """A Krylov method gives up sooner where a factorisation can take over."""
+SOLVES_BEFORE_FACTORIZING = 40
+"""Multigrid that is used this often has become a time loop in all but name, and gives way to factors as in one."""
 REMEMBERED_SOLUTIONS = 8
 """In a time loop, a solve starts from the best combination of up to this many earlier solutions."""
 REPORTING_OPTIONS = ("ksp_monitor", "ksp_view", "ksp_converged_reason")
@@ -53,6 +55,7 @@ class SparseSolver:
         self._condensation: Condensation | None = None
         self._method: Factorization | Iteration
         self._may_factorize = False
+        self._solves = 0
         self._load_factor: float | None = None
         self._scaling: Scaling | None = None
 
@@ -80,6 +83,9 @@ class SparseSolver:
         return scaling.columns * self._solve_scaled(scaling.rows * load, transpose, accuracy)
 
     def _solve_scaled(self, load: Array, transpose: bool, accuracy: float = 0.0) -> Array:
+        self._solves += 1
+        if self._solves == SOLVES_BEFORE_FACTORIZING and self._repays_factors():
+            self._turn_to_factorization()
         if self._load_factor is not None:
             load = self._load_factor * load
         try:
@@ -88,7 +94,11 @@ class SparseSolver:
             if not self._may_factorize or anywhere(self._comm, ~np.isfinite(load)):
                 raise
         self._turn_to_factorization()
+        self._structure.experience.multigrid_failed = True
         return self._solve_scaled(load, transpose)
+
+    def _repays_factors(self) -> bool:
+        return self._may_factorize and self.ksp.getOperators()[0].getSize()[0] <= MULTIGRID_SIZE_IN_TIME
 
     def _default_options(self, plan: Plan, wishes: dict[str, str]) -> PetscOptions:
         """The options of the `plan`, unless the user's `wishes` name another method."""
@@ -123,7 +133,7 @@ class SparseSolver:
         return Iteration(matrix, self._symmetric, self._structure, options, prepare)
 
     def _turn_to_factorization(self) -> None:
-        """Replace an iteration that has failed. It has scaled the matrix, so the loads are scaled alike from now on."""
+        """Replace the iteration. It has scaled the matrix, so the loads are scaled alike from now on."""
         assert isinstance(self._method, Iteration)
         matrix = self.ksp.getOperators()[0]
         factorization = Factorization(matrix, self._symmetric, self._structure, direct_options(self._symmetric, 3))
@@ -131,7 +141,6 @@ class SparseSolver:
         self._load_factor = self._method.factor
         self._method = factorization
         self._may_factorize = False
-        self._structure.experience.multigrid_failed = True
 
     def _krylov_options(self, plan: Plan, wishes: dict[str, str]) -> PetscOptions:
         definite = self._symmetric and (self._structure.elliptic or plan is Plan.MULTIGRID)

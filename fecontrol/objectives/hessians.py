@@ -3,7 +3,7 @@
 from petsc4py import PETSc
 
 from fecontrol.linalg.rows import RowMap
-from fecontrol.objectives.term import Dyad, Hessian, HessianMatrices
+from fecontrol.objectives.term import Dyad, Hessian, HessianMatrices, RowCurvature
 from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler
 
@@ -19,6 +19,9 @@ class ScaledHessian(Hessian):
 
     def control_row(self, states: Array, controls: Array | None) -> Array | None:
         return self._scaled(self._hessian.control_row(states, controls))
+
+    def within(self, row: int) -> RowCurvature:
+        return [(self._factor * factor, operator) for factor, operator in self._hessian.within(row)]
 
     def matrices(self) -> HessianMatrices:
         matrices = self._hessian.matrices()
@@ -85,6 +88,13 @@ class MappedHessian(Hessian):
             return None
         row = self._hessian.control_row(*self._mapped(states, controls))
         return row if row is None or self._of_control is None else self._of_control.adjoint(row)
+
+    def within(self, row: int) -> RowCurvature:
+        return [
+            (share * factor, operator)
+            for image_row, share in self._of_state.squares(row)
+            for factor, operator in self._hessian.within(image_row)
+        ]
 
     def matrices(self) -> HessianMatrices:
         state_state, state_control, control_control = self._hessian.matrices().blocks

@@ -11,7 +11,7 @@ from fecontrol.fem.symbolic import has_kinks
 from fecontrol.linalg.blocks import Blocks, RowwiseOperator, Weighted
 from fecontrol.linalg.rows import RowMap
 from fecontrol.objectives.hessians import MappedHessian
-from fecontrol.objectives.term import Hessian, HessianMatrices, ObjectiveTerm, sum_in_place
+from fecontrol.objectives.term import Hessian, HessianMatrices, ObjectiveTerm, RowCurvature, sum_in_place
 from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler, Values
 from fecontrol.time.scheme import TimeScheme
@@ -155,6 +155,9 @@ class _RowwiseHessian(Hessian):
     def control_row(self, states: Array, controls: Array | None) -> Array | None:
         by_state = _applied(self._state_control, states, transpose=True)
         return sum_in_place([by_state, _applied(self._control_control, controls)])
+
+    def within(self, row: int) -> RowCurvature:
+        return [] if self.state_blocks is None else [(1.0, self.state_blocks[row])]
 
     def matrices(self) -> HessianMatrices:
         blocks = (self._state_state, self._state_control, self._control_control)

@@ -2,14 +2,15 @@
 
 import numpy as np
 import scipy.sparse
+from petsc4py import PETSc
 
 from fecontrol.fem import spaces
 from fecontrol.fem.points import Samples
-from fecontrol.linalg.blocks import flattened
+from fecontrol.linalg.blocks import flattened, selection
 from fecontrol.linalg.matrices import from_entries
 from fecontrol.linalg.operators import SparseOperator
 from fecontrol.objectives.base import Summand
-from fecontrol.objectives.term import Hessian, HessianMatrices, ObjectiveTerm
+from fecontrol.objectives.term import Hessian, HessianMatrices, ObjectiveTerm, RowCurvature
 from fecontrol.parallel import Array, total
 from fecontrol.time.assembly import Assembler
 from fecontrol.time.variables import Variable
@@ -90,6 +91,13 @@ class _SquareHessian(Hessian):
 
     def state_row(self, states: Array, controls: Array | None) -> Array:
         return self.spread(self._operator.apply(np.ravel(states)))
+
+    def within(self, row: int) -> RowCurvature:
+        length = self._operator.shape[1]
+        size = length // len(self._weights)
+        picker = selection(slice(row * size, (row + 1) * size), length, 1, self._operator.comm)
+        seen = self._operator.matrix.matMult(picker.transpose(PETSc.Mat()))
+        return [(1 / self._weights[row, 0], SparseOperator(seen.transposeMatMult(seen)))]
 
     def matrices(self) -> HessianMatrices:
         return HessianMatrices(self._operator.matrix.transposeMatMult(self._operator.matrix))

@@ -13,7 +13,11 @@ from petsc4py import PETSc
 
 from fecontrol.linalg.blocks import Blocks
 from fecontrol.linalg.matrices import matrix_sum
+from fecontrol.linalg.operators import Operator
 from fecontrol.parallel import Array
+
+type RowCurvature = list[tuple[float, Operator]]
+"""A sum of operators, each with its factor."""
 
 
 class Dyad(NamedTuple):
@@ -57,6 +61,10 @@ class Hessian(ABC):
         """The same for the derivative by the control."""
         return None
 
+    def within(self, row: int) -> RowCurvature:
+        """The diagonal block of a `row` by the state. Only preconditioners read it, so dense parts may be left out."""
+        return []
+
     @abstractmethod
     def matrices(self) -> HessianMatrices: ...
 
@@ -93,6 +101,9 @@ class HessianSum(Hessian):
 
     def control_row(self, states: Array, controls: Array | None) -> Array | None:
         return sum_in_place([part.control_row(states, controls) for part in self._parts])
+
+    def within(self, row: int) -> RowCurvature:
+        return [pair for part in self._parts for pair in part.within(row)]
 
     def matrices(self) -> HessianMatrices:
         parts = [part.matrices() for part in self._parts]

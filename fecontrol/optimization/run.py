@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,14 +11,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fecontrol import progress
 from fecontrol.controls.base import Projected
 from fecontrol.controls.variational import VariationalControl
 from fecontrol.data.fields import Field
 from fecontrol.parallel import Array
 from fecontrol.system.model import Model
 
-SILENCE = 10
-"""The seconds after which an iteration reports that it is still running."""
+SILENCE = 5
+"""The seconds of silence after which a run reports that it is still running."""
 ROUNDING_LEVEL = 1e-5
 """A residual that stops falling below this is most likely held up by rounding."""
 
@@ -140,10 +142,13 @@ class Run:
             self.observer(iterate)
             self.started += time.perf_counter() - before
 
-    def heartbeat(self, solves: int) -> None:
-        """Show that a long iteration is alive."""
+    def watching(self) -> AbstractContextManager[None]:
+        """Within it, long work shows that it is alive."""
+        return progress.listening(self._heartbeat if self.verbose and self.comm.rank == 0 else None)
+
+    def _heartbeat(self, activity: str) -> None:
         if time.perf_counter() - self._last_line > SILENCE:
-            self.say(f"{'...':>9}  {solves} PDE solves after {time.perf_counter() - self.started:.0f} s")
+            self.say(f"{'...':>9}  {activity} after {time.perf_counter() - self.started:.0f} s")
 
     def say(self, line: str) -> None:
         self._last_line = time.perf_counter()

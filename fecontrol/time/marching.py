@@ -1,12 +1,13 @@
 """Schemes whose derivative is lower triangular, so that each row follows from earlier ones by one stationary solve."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from fecontrol import progress
 from fecontrol.linalg.blocks import Blocks, capacity, is_zero, space_time
 from fecontrol.linalg.newton import Linearization, damped_newton
 from fecontrol.linalg.solvers import Solver
@@ -67,6 +68,7 @@ class MarchingScheme(TimeScheme):
         # A steady guess says less about a row than the row before it does.
         follow = Trajectory.of(guess).steady
         for row in range(self.rows):
+            progress.report(f"nonlinear solve {row + 1} of {self.rows}")
             if row and follow:
                 states[row] = np.where(equation.fixed, states[row], states[row - 1])
             rate = None if inertia is None else inertia.rate_in(states, row)
@@ -110,7 +112,8 @@ class _Sweep(Evolution):
         self._kept: dict[float, Solver] = {}
         self._latest: dict[float, Solver] = {}
         self._capacity = 1
-        self._alike = stiffness.constant and (masses is None or masses.constant)
+        alike = stiffness.constant and (masses is None or masses.constant)
+        self.kinds = scheme.shifts if alike else np.arange(scheme.rows)
 
     def apply(self, trajectory: Array, transpose: bool = False) -> Array:
         result = self.stiffness.apply(trajectory, transpose)
@@ -122,19 +125,35 @@ class _Sweep(Evolution):
             return result
         for row, shift in enumerate(self._scheme.shifts):
             result[row] += shift * masses.own[row].apply(trajectory[row], transpose)
-            result[row] += self._history(trajectory, row, transpose)
+            carried = self.carried(trajectory.__getitem__, row, transpose)
+            if carried is not None:
+                result[row] -= carried
         return result
 
-    def solve(self, loads: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
+    def sweep(self, transpose: bool = False) -> Iterable[int]:
         self._on_solve()
-        result = np.empty(loads.shape)
-        rows = range(len(loads))
-        for row in reversed(rows) if transpose else rows:
-            load = loads[row]
-            if self._masses is not None:
-                load = load - self._history(result, row, transpose)
-            result[row] = self._solver(row).solve(load, transpose, accuracy)
+        rows = range(self._scheme.rows)
+        return reversed(rows) if transpose else rows
+
+    def carried(self, read: Callable[[int], Array], row: int, transpose: bool = False) -> Array | None:
+        if self._masses is None:
+            return None
+        result = None
+        for other, factor in self._scheme.passed(row, transpose):
+            # Each coupling has the mass of its later row.
+            term = self._masses.earlier[max(row, other)].apply(read(other), transpose)
+            term *= -factor
+            result = term if result is None else result + term
         return result
+
+    def apply_row(self, values: Array, row: int, transpose: bool = False) -> Array:
+        result = self.stiffness[row].apply(values, transpose)
+        if self._masses is not None:
+            result += self._scheme.shifts[row] * self._masses.own[row].apply(values, transpose)
+        return result
+
+    def solve_row(self, load: Array, row: int, transpose: bool = False, accuracy: float = 0.0) -> Array:
+        return self._solver(row).solve(load, transpose, accuracy)
 
     def matrix(self) -> PETSc.Mat:
         weights = self._scheme.weights
@@ -154,17 +173,9 @@ class _Sweep(Evolution):
     def first_block(self) -> Linearization:
         return Linearization(self.stiffness[0], self._solver(0))
 
-    def _history(self, trajectory: Array, row: int, transpose: bool) -> Array | float:
-        """What the rows that a sweep has passed add to this one. Each coupling has the mass of its later row."""
-        assert self._masses is not None
-        result: Array | float = 0.0
-        for other, factor in self._scheme.passed(row, transpose):
-            result = result + factor * self._masses.earlier[max(row, other)].apply(trajectory[other], transpose)
-        return result
-
     def _solver(self, row: int) -> Solver:
         shift = self._scheme.shifts[row]
-        key = shift if self._alike else row
+        key = self.kinds[row]
         for solvers in self._kept, self._latest:
             if key in solvers:
                 return solvers[key]

@@ -9,9 +9,10 @@ know time by these weights alone, and every transpose is taken in the inner prod
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
 from petsc4py import PETSc
 
 from fecontrol.linalg.blocks import Blocks
@@ -77,16 +78,43 @@ class NonlinearRows:
 
 
 class Evolution(ABC):
-    """The linear operator  y -> M D y + K y  on trajectories, with the `stiffness` K."""
+    """The linear operator  y -> M D y + K y  on trajectories.
+
+    Attributes:
+        stiffness: K.
+        kinds: A label for each row, which those share whose diagonal blocks are the same.
+    """
 
     stiffness: Blocks
+    kinds: Array
 
     @abstractmethod
     def apply(self, trajectory: Array, transpose: bool = False) -> Array: ...
 
-    @abstractmethod
     def solve(self, loads: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         """One sweep through time, backwards for the transpose. Iterative solvers may stop at that `accuracy`."""
+        result = np.empty(loads.shape)
+        for row in self.sweep(transpose):
+            carried = self.carried(result.__getitem__, row, transpose)
+            load = loads[row] if carried is None else loads[row] + carried
+            result[row] = self.solve_row(load, row, transpose, accuracy)
+        return result
+
+    @abstractmethod
+    def sweep(self, transpose: bool = False) -> Iterable[int]:
+        """The rows in the order in which they are solved. Each call counts as a solve."""
+
+    @abstractmethod
+    def carried(self, read: Callable[[int], Array], row: int, transpose: bool = False) -> Array | None:
+        """The load that the rows which a sweep has passed put on this one, or None for zero. `read` gives them."""
+
+    @abstractmethod
+    def apply_row(self, values: Array, row: int, transpose: bool = False) -> Array:
+        """The product with the diagonal block of a `row`."""
+
+    @abstractmethod
+    def solve_row(self, load: Array, row: int, transpose: bool = False, accuracy: float = 0.0) -> Array:
+        """The inverse of `apply_row`."""
 
     @abstractmethod
     def matrix(self) -> PETSc.Mat:

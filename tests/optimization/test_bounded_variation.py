@@ -86,3 +86,16 @@ def test_the_general_method_agrees(l2):
 def test_a_start_from_a_coarser_mesh_reaches_the_same_optimum():
     fine = waves(512, 1e-4, 3)
     assert fine.solve(start=waves(64, 1e-4, 3).solve()).objective == pytest.approx(fine.solve().objective, rel=1e-11)
+
+
+@pytest.mark.parametrize("kkt", ["direct", "reduced"])
+def test_the_control_is_exactly_constant_on_its_pieces(kkt):
+    mesh = box("triangle", 12)
+    x = ufl.SpatialCoordinate(mesh)
+    target = fc.Tracking(state=x[0] * x[1] ** 2)
+    problem = fc.Problem(fc.Elliptic(mesh), target, fc.Control(space="constant", tv=1e-4, upper=15))
+    solution = problem.solve(kkt=kkt)
+    levels = np.unique(gathered(solution.control)[1])
+    assert 1 < len(levels) < 12
+    assert np.diff(levels).min() > 1e-3
+    assert gathered(problem.simulate(solution).state)[1] == pytest.approx(gathered(solution.state)[1], abs=1e-12)

@@ -14,7 +14,7 @@ from fecontrol.constraints.terms import Kind, Term
 from fecontrol.controls.base import with_coefficients
 from fecontrol.linalg.components import ROUNDING, borrowed_scales, relative, scrambled, spread_scales
 from fecontrol.optimization.interior_point.cones import AbsoluteValue, Barrier, Cone, Equality
-from fecontrol.optimization.steps.kkt import VARIABLES
+from fecontrol.optimization.steps.newton_system import VARIABLES
 from fecontrol.parallel import Array, anywhere, largest, total
 from fecontrol.system.model import Model
 from fecontrol.system.residuals import CURVATURE_SHARE

@@ -93,6 +93,16 @@ class Barrier(ABC):
 
     def _scale(self) -> None:
         """Nesterov and Todd's symmetric scaling W, with W m = inv(W) s."""
+        if self.slack.shape[1] == 1:
+            self._inverse = np.sqrt(self.multiplier / self.slack)[:, :, None]
+            self._stiffness = self._inverse**2
+        else:
+            self._inverse = self._cone_scaling()
+            self._stiffness = self._inverse @ self._inverse
+        self._scaled = _apply(self._inverse, self.slack)
+
+    def _cone_scaling(self) -> Array:
+        """inv(W)"""
         slack_norm = _hyperbolic_norm(self.slack)
         multiplier_norm = _hyperbolic_norm(self.multiplier)
         slack = self.slack / slack_norm
@@ -103,9 +113,7 @@ class Barrier(ABC):
         root /= np.sqrt(2 * root[:, :1])
         signs = np.diag(_reflect(np.ones((1, slack.shape[1])))[0])
         reflection = 2 * root[:, :, None] * root[:, None, :] - signs
-        self._inverse = reflection * np.sqrt(multiplier_norm / slack_norm)[:, :, None]
-        self._scaled = _apply(self._inverse, self.slack)
-        self._stiffness = self._inverse @ self._inverse
+        return reflection * np.sqrt(multiplier_norm / slack_norm)[:, :, None]
 
     def _centering(self, target: float, corrected: bool) -> Array:
         """The new multipliers if the slacks do not change."""
@@ -134,7 +142,7 @@ class Cone(Barrier):
     def violation(self, values: Array) -> Array:
         """By how much each point lies outside the cone; negative inside."""
         slack = self.limit - values
-        return np.linalg.norm(slack[:, 1:], axis=1) - slack[:, 0]
+        return _radius(slack)[:, 0] - slack[:, 0]
 
     def restoring_force(self, values: Array) -> Array:
         """Multipliers in the cone, in proportion to each point's violation."""
@@ -174,7 +182,7 @@ class Cone(Barrier):
     def _reset(self, slack: Array, values: Array) -> Array:
         """The true room where it is about as large, so that the curvature of the equation leaves no miss."""
         room = self.limit - values
-        depth = slack[:, 0] - np.linalg.norm(slack[:, 1:], axis=1)
+        depth = slack[:, 0] - _radius(slack)[:, 0]
         inside = -self.violation(values) > SLACK_RESET * depth
         return np.where(inside[:, None], room, slack)
 
@@ -308,11 +316,21 @@ class AbsoluteValue(Barrier):
 def _keep_inside(points: Array) -> None:
     """Rounding must not reach the cone's mantle."""
     if points.shape[1] > 1:
-        points[:, 0] = np.maximum(points[:, 0], (1 + LEAST_DEPTH) * np.linalg.norm(points[:, 1:], axis=1))
+        points[:, 0] = np.maximum(points[:, 0], (1 + LEAST_DEPTH) * _radius(points)[:, 0])
 
 
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("ni,ni->n", first, second)[:, None]
+
+
+def _radius(points: Array) -> Array:
+    """|x_1..|"""
+    return np.sqrt(_dot(points[:, 1:], points[:, 1:]))
+
+
+def _indefinite_dot(first: Array, second: Array) -> Array:
+    """x . J y"""
+    return first[:, :1] * second[:, :1] - _dot(first[:, 1:], second[:, 1:])
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:
@@ -326,7 +344,7 @@ def _reflect(points: Array) -> Array:
 
 def _hyperbolic_norm(points: Array) -> Array:
     """The root of x . J x, factored so that it keeps its digits near the mantle."""
-    radius = np.linalg.norm(points[:, 1:], axis=1, keepdims=True)
+    radius = _radius(points)
     return np.sqrt(points[:, :1] - radius) * np.sqrt(points[:, :1] + radius)
 
 
@@ -337,15 +355,21 @@ def _jordan_product(first: Array, second: Array) -> Array:
 
 def _jordan_quotient(product: Array, factor: Array) -> Array:
     """The x with `factor` o x = `product`."""
-    head = _dot(_reflect(factor), product) / _hyperbolic_norm(factor) ** 2
+    if factor.shape[1] == 1:
+        return product / factor
+    head = _indefinite_dot(factor, product) / _hyperbolic_norm(factor) ** 2
     return np.hstack([head, (product[:, 1:] - head * factor[:, 1:]) / factor[:, :1]])
 
 
 def _longest(points: Array, change: Array) -> float:
     """The longest step that stays in the cone, found after a boost that takes each point to the cone's axis."""
-    norm = _hyperbolic_norm(points)
-    unit = points / norm
-    head = _dot(_reflect(unit), change)
-    tail = change[:, 1:] - (head + change[:, :1]) / (unit[:, :1] + 1) * unit[:, 1:]
-    rate = np.max((np.linalg.norm(tail, axis=1, keepdims=True) - head) / norm, initial=0.0)
+    if points.shape[1] == 1:
+        rates = -change / points
+    else:
+        norm = _hyperbolic_norm(points)
+        unit = points / norm
+        head = _indefinite_dot(unit, change)
+        tail = change[:, 1:] - (head + change[:, :1]) / (unit[:, :1] + 1) * unit[:, 1:]
+        rates = (np.sqrt(_dot(tail, tail)) - head) / norm
+    rate = np.max(rates, initial=0.0)
     return 1 / rate if rate else np.inf

@@ -11,7 +11,7 @@ from fecontrol.errors import ConvergenceError
 from fecontrol.optimization.interior_point.conditions import VARIABLES, moved
 from fecontrol.optimization.interior_point.method import InteriorPoint
 from fecontrol.optimization.run import Outcome
-from fecontrol.optimization.steps.kkt import Border
+from fecontrol.optimization.steps.newton_system import Border
 from fecontrol.parallel import Array, largest, total
 
 MOST_EXCHANGES = 30

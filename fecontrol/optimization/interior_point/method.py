@@ -19,16 +19,17 @@ from fecontrol.controls.base import with_coefficients
 from fecontrol.controls.variational import VariationalControl
 from fecontrol.errors import ConvergenceError
 from fecontrol.optimization.curvature import typical_curvature
-from fecontrol.optimization.interior_point.conditions import VARIABLES, Assessment, moved
+from fecontrol.optimization.interior_point.conditions import VARIABLES, Assessment, Unknowns, moved
 from fecontrol.optimization.interior_point.cones import AbsoluteValue
 from fecontrol.optimization.interior_point.infeasibility import proven_conflict
+from fecontrol.optimization.interior_point.levelling import jump_threshold, levelled
 from fecontrol.optimization.interior_point.merit import MOST_HALVINGS, Accepted, descend
 from fecontrol.optimization.interior_point.start import begin
 from fecontrol.optimization.interior_point.steps import newton_system
 from fecontrol.optimization.run import Guess, Outcome, Run
 from fecontrol.optimization.stall import StallRule
-from fecontrol.optimization.steps.kkt import Border
-from fecontrol.parallel import Array, anywhere, largest, smallest
+from fecontrol.optimization.steps.newton_system import Border
+from fecontrol.parallel import Array, anywhere, smallest
 from fecontrol.system.model import Curvature, Model
 
 SHORT_STEP = 0.3
@@ -57,8 +58,6 @@ GAP_LEAD = 0.2
 """For a nonlinear problem, the gap may fall to this share of what the equations' error is worth."""
 UNSOLVED = 1e-4
 """A smaller error of the equation may come from setting the zeros of an L1 cost, and falls with the gap."""
-JUMP_IN_GAP_ROOTS = 10
-"""A relative difference of the control is a jump if it exceeds the root of the relative gap by this factor."""
 MOST_REGULARIZATIONS = 20
 """The factorisations that may be tried for one step."""
 FIRST_EXTRA_COST = 1e-3
@@ -69,6 +68,12 @@ EXTRA_COST_DECAY = 4
 """The next step first tries an addition that is this many times smaller."""
 MOST_RETREATS = 4
 """How often a step along which the merit function does not fall is solved for again, under a larger cost."""
+ROUGHEST_STEP = 0.1
+"""The relative error that an iterative solver may leave in the predictor, and in any step."""
+STEP_ERROR = 0.5
+"""In the corrector, it may leave this share of the relative gap that is aimed at."""
+JAMMED = 0.01
+"""After a step this short, the next is solved for in full, in case the error was what cut it short."""
 
 
 class InteriorPoint:
@@ -139,8 +144,7 @@ class InteriorPoint:
         self.run.linear_iterations = self._earlier_iterations + self.step.iterations
 
     def _full_step(self, status: Assessment) -> None:
-        self._factorize()
-        changes = self._direction(status, 0.0, corrected=False)
+        changes = self._predictor(status)
         if status.gap:
             changes = self._direction(status, self._target_gap(status), corrected=True)
         self._length = min(1.0, TO_BOUNDARY * self._longest_step())
@@ -151,8 +155,7 @@ class InteriorPoint:
     def _descending_step(self, status: Assessment) -> None:
         """Mehrotra's step if it lowers the merit function, or else Newton's, or else one under a larger cost."""
         for _ in range(MOST_RETREATS):
-            self._factorize()
-            self._direction(status, 0.0, corrected=False)
+            self._predictor(status)
             target = self._target_gap(status) if status.gap else 0.0
             for corrected, halvings in (True, 0), (False, MOST_HALVINGS):
                 changes = self._direction(status, target, corrected)
@@ -217,20 +220,16 @@ class InteriorPoint:
             target = max(target, status.gap * min(1.0, enough))
         return target
 
-    def outcome(self, status: Assessment) -> Outcome:
+    def outcome(self, status: Assessment, point: Unknowns | None = None) -> Outcome:
+        """That of the present point, or of another `point` with the same multipliers."""
         problem = self.problem
-        point = self.point
+        point = point or self.point
         result = Outcome(problem.states(point), point["adjoint"], self.control.at(status.controls), status.optimality)
         result.constraints = {"violation": status.violation, "complementarity": status.complementarity}
         for entry in problem.terms:
             name = entry.term.name
             if entry.term.kind is Kind.VARIATION:
-                # Where the exact jump is zero, the barrier leaves one of at most the gap's root.
-                spread = largest(
-                    self.run.comm, abs(status.controls - problem.reference.controls)[:, entry.term.columns]
-                )
-                size = max(spread, entry.magnitude(point))
-                result.jump_thresholds[name] = JUMP_IN_GAP_ROOTS * np.sqrt(min(status.complementarity, 1.0)) * size
+                result.jump_thresholds[name] = jump_threshold(problem, entry, point, status)
                 result.variation_costs[name] = entry.cost(entry.term.values(status.controls))
             if entry.term.field is not None:
                 result.multipliers[name] = entry.term.field(entry.barrier.force())
@@ -242,17 +241,19 @@ class InteriorPoint:
         """The last iterate within the tolerance, after a few more steps if the control needs them."""
         run = self.run
         for remaining in reversed(range(MOST_POLISHING_STEPS + 1)):
-            outcome = self.outcome(status)
+            level = levelled(self.problem, self.point, status)
+            outcome = self.outcome(status) if level is None else self.outcome(*level)
             miss = np.inf if formula is None else self._formula_miss(formula, status)
             outcome.by_formula = miss <= FORMULA_TOLERANCES * run.tolerance
             settled = status.control_gap <= run.tolerance and (outcome.by_formula or not miss < FORMULA_HOPELESS)
-            if settled or not remaining or run.exhausted or not status.gap:
+            if (settled and level is not None) or not remaining or run.exhausted or not status.gap:
                 break
             try:
                 status = self.iterate(status)
             except ConvergenceError:
                 break
-            if not status.optimality <= run.tolerance:
+            # Once rounding jams the steps, what further ones achieve is luck.
+            if not status.optimality <= run.tolerance or self._length < JAMMED:
                 break
         return outcome
 
@@ -289,29 +290,35 @@ class InteriorPoint:
                 curvature = self.control.l2 + typical_curvature(problem.model)
                 entry.barrier.limit_stiffness(STIFFEST * curvature * volume)
 
-    def _factorize(self) -> None:
-        """Where the Hessian is not convex, the cost is raised until it is."""
+    def _predictor(self, status: Assessment) -> list[Array]:
+        """Factorise, and aim at a gap of zero. Where the Hessian is not convex, the cost is raised until it is."""
+        step = self.step
         pairs = [(entry.term, entry.barrier.stiffness(entry.values(self.point))) for entry in self.problem.terms]
         condensed = [(term, stiffness) for term, stiffness in pairs if not term.dense]
         borders = [Border(term.variable, term.operator.matrix, 1 / rows.ravel()) for term, rows in pairs if term.dense]
         if self.system.convex_quadratic:
-            self.step.factorize(self.control.l2, condensed, borders)
-            return
+            step.factorize(self.control.l2, condensed, borders)
+            return self._direction(status, 0.0, corrected=False)
+
+        def if_convex() -> list[Array] | None:
+            step.factorize(self.control.l2 + self._extra_cost, condensed, borders)
+            changes = self._direction(status, 0.0, corrected=False) if step.convex() else None
+            # A Krylov method meets negative curvature only as it solves.
+            return changes if changes is not None and step.convex() else None
+
         model = self.problem.model
-        self.step.linearize(model)
+        step.linearize(model)
         self._extra_cost = self._caution
         if self.system.penalized_design:
-            self.step.factorize(self.control.l2 + self._extra_cost, condensed, borders)
-            if self.step.convex():
-                return
+            if changes := if_convex():
+                return changes
             # A cost that outweighed the worst cell would hold back all others.
-            self.step.linearize(model.with_curvature(Curvature.LINEAR_IN_CONTROL))
+            step.linearize(model.with_curvature(Curvature.LINEAR_IN_CONTROL))
         for _ in range(MOST_REGULARIZATIONS):
-            self.step.factorize(self.control.l2 + self._extra_cost, condensed, borders)
-            if self.step.convex():
+            if changes := if_convex():
                 if self._extra_cost:
                     self._needed_cost = self._extra_cost / EXTRA_COST_DECAY
-                return
+                return changes
             self._extra_cost = self._larger_cost()
         raise ConvergenceError("the KKT matrix stays singular or indefinite, however much it is regularised")
 
@@ -323,7 +330,7 @@ class InteriorPoint:
         ]
         bordering = [cone for entry, cone in self.problem.cones if entry.term.dense]
         loads = status.loads(self.problem.pushed(forces))
-        changes = self.step.solve(loads + [cone.border_load() for cone in bordering])
+        changes = self.step.solve(loads + [cone.border_load() for cone in bordering], self._accuracy(status, target))
         if anywhere(self.run.comm, [not np.isfinite(change).all() for change in changes]):
             raise ConvergenceError("the Newton step is not finite")
         for entry in terms:
@@ -331,6 +338,15 @@ class InteriorPoint:
         for cone, change in zip(bordering, changes[len(VARIABLES) :], strict=True):
             cone.adopt(change)
         return changes
+
+    def _accuracy(self, status: Assessment, target: float) -> float:
+        """The error of a step passes to the multipliers, so it must fall with the gap. The predictor only sets aims."""
+        if not status.gap or self._length < JAMMED:
+            return STEP_ERROR * self.run.tolerance
+        if not target:
+            return ROUGHEST_STEP
+        reached = status.complementarity * max(target / status.gap, 1 - TO_BOUNDARY)
+        return min(ROUGHEST_STEP, STEP_ERROR * max(reached, self.run.tolerance))
 
     def _longest_step(self) -> float:
         return smallest(self.run.comm, [np.inf, *(entry.barrier.longest_step() for entry in self.problem.terms)])

@@ -16,7 +16,7 @@ class InteriorPointOptimizer(Optimizer):
     name = "interior point"
     keyword = "interior-point"
     default_tolerance = 1e-8
-    kkt_solvers = ("reduced", "direct")
+    kkt_solvers = ("reduced", "block", "direct")
 
     @staticmethod
     def obstacle(discretization: Discretization) -> str | None:

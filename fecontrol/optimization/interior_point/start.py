@@ -23,8 +23,8 @@ from fecontrol.optimization.interior_point.conditions import (
     moved,
 )
 from fecontrol.optimization.interior_point.cones import Cone
-from fecontrol.optimization.interior_point.steps import NewtonSystem
 from fecontrol.optimization.run import Guess
+from fecontrol.optimization.steps.newton_system import NewtonSystem
 from fecontrol.parallel import Array, largest, smallest, total
 from fecontrol.system.model import Model
 
@@ -38,6 +38,8 @@ BOUND_PUSH = 1e-2
 """The control of a nonlinear problem begins this share of its size inside its bounds, and never leaves them."""
 SHARES = (1.0, 0.1, 0.01)
 """How far towards the relaxed optimum a nonlinear problem tries to start."""
+START_ACCURACY = 1e-2
+"""The solves here only set sizes, so an iterative solver may leave this relative error."""
 LEAST_PROGRESS = 1e-6
 """A start nearer to the optimum would sit too close to the cone's boundary to move."""
 
@@ -133,7 +135,7 @@ def _relaxed_optimum(problem: BarrierProblem, step: NewtonSystem) -> Unknowns:
 
 def _newton_step(problem: BarrierProblem, step: NewtonSystem) -> Unknowns:
     gradient, _ = problem.gradient(problem.origin)
-    return moved(problem.origin, 1.0, step.solve([-gradient[name].ravel() for name in VARIABLES]))
+    return moved(problem.origin, 1.0, step.solve([-gradient[name].ravel() for name in VARIABLES], START_ACCURACY))
 
 
 def _repair(problem: BarrierProblem, point: Unknowns, step: NewtonSystem) -> tuple[float, Unknowns]:
@@ -150,7 +152,7 @@ def _repair(problem: BarrierProblem, point: Unknowns, step: NewtonSystem) -> tup
             continue
         pushed = problem.pushed(force if other is entry else np.zeros(other.origin.shape) for other in problem.terms)
         loads = [pushed[name].ravel() for name in VARIABLES]
-        response = step.solve(loads)
+        response = step.solve(loads, START_ACCURACY)
         compliance = abs(total(problem.comm, list(map(np.vdot, loads, response))))
         if compliance:
             cost += miss**2 / (2 * compliance)

@@ -27,41 +27,32 @@ FACTOR_BYTES = 400
 """The factors hold about this many bytes times n^(2 - 2/d) log10(n)."""
 MEMORY_SHARE = 0.5
 """They may take this share of the memory."""
-MOST_CONDENSED = 4000
-"""Each rank holds a few dense matrices with a row for each control unknown, so there may be only so many."""
-CONDENSED_SOLVES = 6
-"""What the predictor and the corrector cost, once the dense matrix is there."""
-BARRIER_STEPS = 20
-"""The interior point method takes about so many steps, which share the responses of a quadratic problem."""
-DENSE_SPEED = 5000
-"""A dense product does about so many multiplications in the time that an iteration spends on one unknown."""
 
 
-def factorization_cost(system: System) -> float:
-    """That of the KKT matrix, or infinity if the factors do not fit. Time counts as one more dimension."""
+def factorization_cost(system: System, window: int | None = None) -> float:
+    """That of the KKT matrix, or infinity if the factors do not fit. Time counts as one more dimension.
+
+    With a `window`, so many rows of the time scheme are factorised together.
+    """
     rows = system.assembler.scheme.rows
-    dimension = system.assembler.mesh.topology.dim + (rows > 1)
-    unknowns = state_unknowns(system)
+    window = window or rows
+    dimension = system.assembler.mesh.topology.dim + (window > 1)
+    unknowns = window * spaces.global_size(system.equation.space)
     memory = FACTOR_BYTES * max(unknowns, unknowns ** (2 - 2 / dimension)) * np.log10(unknowns + 1)
-    if memory > MEMORY_SHARE * memory_of(system.assembler.comm):
+    if not fits(system, memory * rows / window):
         return np.inf
     return float(max(LEAST_DIRECT, DISSECTION_FACTORS[dimension] * unknowns ** (2 - 3 / dimension)))
+
+
+def fits(system: System, memory: float) -> bool:
+    """Whether a solver may take so many bytes, on all ranks together."""
+    return memory <= MEMORY_SHARE * memory_of(system.assembler.comm)
 
 
 def direct_cost(system: System) -> float:
     """The same, but infinite if CG would have ended before."""
     cost = factorization_cost(system)
     return cost if cost <= MOST_DIRECT else np.inf
-
-
-def condensed_cost(system: System, count: int, values: float) -> float:
-    """That of a dense matrix on `count` control unknowns, with so many constrained `values` of the state."""
-    memory = np.dtype(float).itemsize * count * values
-    if not 0 < count <= MOST_CONDENSED or memory > MEMORY_SHARE * memory_of(system.assembler.comm):
-        return np.inf
-    responses = count / BARRIER_STEPS if system.convex_quadratic else count
-    products = count**2 * (values + count) / (DENSE_SPEED * state_unknowns(system))
-    return CONDENSED_SOLVES + responses + products
 
 
 def state_unknowns(system: System) -> int:

@@ -13,7 +13,8 @@ from fecontrol.controls.projection import Derivative, SingleControl
 from fecontrol.controls.variational import VariationalControl
 from fecontrol.linalg.matrices import from_entries, offset
 from fecontrol.optimization.run import Run
-from fecontrol.optimization.steps.kkt import Border, KKTSystem
+from fecontrol.optimization.steps.kkt import KKTSystem
+from fecontrol.optimization.steps.newton_system import Border
 from fecontrol.optimization.steps.step import Request, Step, StepSolver
 from fecontrol.parallel import Array, summed
 from fecontrol.system.system import System

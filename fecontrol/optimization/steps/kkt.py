@@ -9,13 +9,12 @@ Each term of rank one in W adds a row and a column.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from fecontrol.constraints.terms import Kind, Term
+from fecontrol.constraints.terms import Kind
 from fecontrol.controls.base import CoefficientControl, with_coefficients
 from fecontrol.linalg.components import scrambled
 from fecontrol.linalg.failures import LinearSolveError
@@ -23,39 +22,26 @@ from fecontrol.linalg.matrices import block_diagonal, diagonal_matrix, from_entr
 from fecontrol.linalg.operators import SparseOperator
 from fecontrol.linalg.saddle import SaddleSolver
 from fecontrol.linalg.scaling import or_one
+from fecontrol.optimization.steps.newton_system import VARIABLES, Border, NewtonSystem, Stiffnesses
 from fecontrol.parallel import Array, total
 from fecontrol.system.model import Model
 from fecontrol.system.system import System
 
-VARIABLES = "state", "adjoint", "control"
-
 type Rows = list[list[PETSc.Mat | None]]
 
 
-@dataclass(frozen=True)
-class Border:
-    """Rows  `matrix` x - `compliance` m = load  on one of the VARIABLES, with their own multipliers m.
-
-    Those stay zero where they are `idle`.
-    """
-
-    variable: str
-    matrix: PETSc.Mat
-    compliance: Array
-    idle: Array | None = None
-
-
-class KKTSystem:
-    """Call `linearize` for each new model, `factorize` for each new stiffness, and `solve` for each load.
+class KKTSystem(NewtonSystem):
+    """It is factorised whole, or in windows of time that precondition a Krylov method.
 
     Args:
         system: The problem.
         often: Whether the matrix is factorised many times.
         paired: Whether to keep each y_i next to its z_i in the ordering. That costs up to half as much again where
             both have a diagonal entry to pivot on, and saves nine tenths where they have none.
+        window: The rows of the time scheme that are factorised together. The default is all.
     """
 
-    def __init__(self, system: System, *, often: bool = True, paired: bool = False) -> None:
+    def __init__(self, system: System, *, often: bool = True, paired: bool = False, window: int | None = None) -> None:
         self._paired = paired and system.assembler.scheme.rows == 1
         self._system = system
         self._assembler = system.assembler
@@ -65,20 +51,18 @@ class KKTSystem:
         self._inverse: Array | None = None
         self._evolution: object = None
         self._costs: tuple[CoefficientControl, PETSc.Mat, PETSc.Mat | None] | None = None
-        self.solver = SaddleSolver(self._assembler.mesh.topology.dim + (self._assembler.scheme.rows > 1), often)
-
-    @property
-    def iterations(self) -> int:
-        """Those of iterative refinement, in all solves."""
-        return self.solver.iterations
+        rows = self._assembler.scheme.rows
+        window = window or rows
+        self._windows = None if window >= rows else np.arange(rows) // window
+        self.solver = SaddleSolver(self._assembler.mesh.topology.dim + (window > 1), often)
 
     def close(self) -> None:
         self.solver.close()
 
     def pin_free_mode(self, model: Model) -> None:
-        """Fix a mode that neither the control nor the objective sees, such as the constant in an enclosed pressure.
+        """Such a mode, as the constant in an enclosed pressure, would make the matrix singular.
 
-        It would make the matrix singular. The equation's own solver drops it, which shows where it is largest.
+        The equation's own solver drops it, which shows where it is largest.
         """
         equation = self._system.equation
         components = equation.components
@@ -121,7 +105,7 @@ class KKTSystem:
     def factorize(
         self,
         l2: float,
-        stiffnesses: Sequence[tuple[Term, Array]],
+        stiffnesses: Stiffnesses,
         borders: Sequence[Border] = (),
         held: Array | None = None,
     ) -> None:
@@ -169,21 +153,20 @@ class KKTSystem:
         self._factorize(rows, [self._fixed_states, self._fixed_adjoints], borders)
 
     def convex(self) -> bool:
-        """Whether the Hessian is positive on the constraints' null space, as the factors' inertia tells."""
         return self.solver.negative_eigenvalues() in (self._constraints, None)
 
-    def solve(self, loads: Sequence[Array]) -> list[Array]:
-        """Loads and results are for state, adjoint, any coefficients of the control, and each border, flattened."""
+    def solve(self, loads: Sequence[Array], accuracy: float = 0.0) -> list[Array]:
+        solve = partial(self._solve, accuracy=accuracy)
         if self._repetition is not None:
             repetition = SparseOperator(self._repetition)
             state, adjoint, control, *rest = loads
-            state, adjoint, control, *rest = self._solve([state, adjoint, repetition.apply(control, True), *rest])
+            state, adjoint, control, *rest = solve([state, adjoint, repetition.apply(control, True), *rest])
             return [state, adjoint, repetition.apply(control), *rest]
         if self._inverse is None:
-            return self._solve(loads)
+            return solve(loads)
         state, adjoint, control, *rest = loads
         load = SparseOperator(self._load)
-        state, adjoint, *rest = self._solve([state, adjoint - load.apply(self._inverse * control), *rest])
+        state, adjoint, *rest = solve([state, adjoint - load.apply(self._inverse * control), *rest])
         return [state, adjoint, self._inverse * (control - load.apply(adjoint, transpose=True)), *rest]
 
     @property
@@ -211,10 +194,11 @@ class KKTSystem:
         """A `matrix` on the control's trajectory, as one on its unknowns."""
         return matrix if matrix is None or self._repetition is None else matrix.matMult(self._repetition)
 
-    def _solve(self, loads: Sequence[Array]) -> list[Array]:
-        if not self._dyad_count:
-            return self.solver.solve(loads)
-        return self.solver.solve([*loads, np.zeros(self._dyad_count * (self._comm.rank == 0))])[:-1]
+    def _solve(self, loads: Sequence[Array], accuracy: float) -> list[Array]:
+        of_dyads = [np.zeros(self._dyad_count * (self._comm.rank == 0))] if self._dyad_count else []
+        results = self.solver.solve([*loads, *of_dyads], accuracy, self.budget)
+        self.iterations = self.solver.iterations
+        return results[: len(loads)]
 
     def _add_dyads(self, rows: Rows, fixed: list[Array], with_control: bool) -> None:
         """Each  c g g'  becomes the row  g' x - m / c = 0,  which the first rank owns."""
@@ -266,7 +250,11 @@ class KKTSystem:
         self._dyad_count = len(self._hessian.dyads)
         if self._dyad_count:
             self._add_dyads(rows, fixed, with_control)
-        self.solver.factorize(rows, fixed)
+        windows = None
+        if self._windows is not None:
+            masks = fixed[: len(VARIABLES) if with_control else 2]
+            windows = np.concatenate([np.repeat(self._windows, len(mask) // len(self._windows)) for mask in masks])
+        self.solver.factorize(rows, fixed, windows)
         PETSc.garbage_cleanup(self._comm)
 
 

@@ -1,0 +1,27 @@
+"""Long work shows that it is alive, even inside one call of PETSc."""
+
+import threading
+
+import pytest
+from support import WORLD, box
+
+import fecontrol as fc
+from fecontrol import progress
+from fecontrol.optimization import run
+
+
+def test_a_factorisation_reports_while_it_runs(monkeypatch):
+    monkeypatch.setattr(progress, "PULSE", 1e-4)
+    heard = []
+    problem = fc.Problem(fc.Elliptic(box("tetrahedron", 21)), fc.Tracking(state=1), fc.Control(l2=1))
+    monkeypatch.setattr(run.Run, "_heartbeat", lambda _, activity: heard.append((threading.current_thread(), activity)))
+    problem.simulate(1)
+    from_thread = {activity for thread, activity in heard if thread is not threading.main_thread()}
+    assert from_thread == ({"factorising a matrix of 10,648 unknowns"} if WORLD.rank == 0 else set())
+
+
+@pytest.mark.parametrize("verbose", [True, False])
+def test_a_simulation_is_silent_on_request(verbose, monkeypatch, capfd):
+    monkeypatch.setattr(run, "SILENCE", 0)
+    fc.Problem(fc.Elliptic(box("triangle", 4)), fc.Tracking(state=1), fc.Control(l2=1)).simulate(1, verbose=verbose)
+    assert bool(capfd.readouterr().err) == (verbose and WORLD.rank == 0)
