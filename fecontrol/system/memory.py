@@ -7,7 +7,7 @@ from fecontrol.fem import spaces
 from fecontrol.parallel import memory_of
 
 BYTES_PER_NUMBER = 8
-LEAST_TRAJECTORIES = 25
+LEAST_TRAJECTORIES = 12
 """No method keeps fewer trajectories of the state's size."""
 LEAST_MATRICES = 3
 """Nor fewer copies of the cells' matrices."""

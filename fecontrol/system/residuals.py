@@ -1,7 +1,9 @@
 """How far a point is from meeting a model's optimality conditions, in a measure that has no units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,31 +18,43 @@ SATURATED = 0.1
 """Beyond this relative distance from its projection, a control's error may be as large as the bounds allow."""
 
 
-@dataclass(frozen=True)
+class Defects(NamedTuple):
+    """What is left of the `state` and the `adjoint` equation, and the `gradient` dJ/du + B' z."""
+
+    state: Array
+    adjoint: Array
+    gradient: Array
+
+
+@dataclass
 class Residuals:
     """Those of the three optimality conditions at (y, P(g), z).
 
     Attributes:
-        state: That of the state equation.
-        adjoint: That of the adjoint equation.
-        gradient: dJ/du + B' z, which is -l2 g at an optimum.
-        state_scales: What each component of `state` is measured against.
-        adjoint_scales: The same for `adjoint`.
+        kept: Their trajectories. Set it to None to free them, and they are computed again if they are needed.
+        compute: Does that.
+        state_scales: What each component of the state's defect is measured against.
+        adjoint_scales: The same for the adjoint's.
         optimality: The largest relative error. An error at the level of rounding meets the tolerance.
         adjoint_error: The adjoint equation's part in `optimality`.
         rise: By how much the model's objective, without the control's costs, exceeds its value at the base.
         distance: `optimality` without the allowance for rounding, which grows as the mesh is refined.
     """
 
-    state: Array
-    adjoint: Array
-    gradient: Array
+    kept: Defects | None
+    compute: Callable[[], Defects]
     state_scales: Array
     adjoint_scales: Array
     optimality: float
     adjoint_error: float
     rise: float
     distance: float
+
+    @property
+    def defects(self) -> Defects:
+        if self.kept is None:
+            self.kept = self.compute()
+        return self.kept
 
 
 class Conditions:
@@ -65,16 +79,10 @@ class Conditions:
         """The residuals for a `change` of the state from the base, or for the base itself."""
         model = self._model
         controls = point.coefficients
-        load = model.load(controls)
-        state = model.residual if change is None else self._state_residual(change, load)
         force = self._force(change, controls)
-        # In place, since a trajectory is large.
-        adjoint = model.jacobian.apply(adjoints, transpose=True)
-        np.subtract(force, adjoint, out=adjoint)
-        adjoint *= self._free
-        gradient = model.gradient(change, controls, adjoints)
-
-        loads = self._norms(load)
+        force_sizes = self._norms(force)
+        rise = 0.0 if change is None else self._rise(change, controls, force)
+        loads = self._norms(model.load(controls))
         if not loads.any():
             loads = self._norms(model.residual)
         displacement = self._displacement(change)
@@ -82,23 +90,30 @@ class Conditions:
         state_scales = self._scales(loads, state_terms, adjoints)
         state_rounding = ROUNDING * state_terms + self._control_rounding(point) * state_scales
         adjoint_terms = model.adjoint_terms.of(adjoints)
-        forces = self._norms(force) + CURVATURE_SHARE * self._cancelled_force
+        forces = force_sizes + CURVATURE_SHARE * self._cancelled_force
         adjoint_scales = self._scales(forces, adjoint_terms, displacement)
         adjoint_rounding = ROUNDING * (adjoint_terms + self._cancelled_force)
         if change is None:
             state_rounding += model.state_rounding()
             adjoint_rounding += model.gradient_rounding()
 
-        state_sizes = self._norms(state)
-        adjoint_sizes = self._norms(adjoint)
+        defects = self._defects(change, adjoints, controls, force)
+        state_sizes = self._norms(defects.state)
+        adjoint_sizes = self._norms(defects.adjoint)
         state_error = relative(state_sizes, state_scales + state_rounding / self._tolerance)
         adjoint_error = relative(adjoint_sizes, adjoint_scales + adjoint_rounding / self._tolerance)
-        projection_error = self.projection_error(change, adjoints, point, gradient)
+        projection_error = self.projection_error(change, adjoints, point, defects.gradient)
         distance = max(relative(state_sizes, state_scales), relative(adjoint_sizes, adjoint_scales), projection_error)
         optimality = float(np.max([state_error, adjoint_error, projection_error]))
-        rise = 0.0 if change is None else self._rise(change, controls, force)
         return Residuals(
-            state, adjoint, gradient, state_scales, adjoint_scales, optimality, adjoint_error, rise, min(distance, 1.0)
+            defects,
+            partial(self._defects, change, adjoints, controls),
+            state_scales,
+            adjoint_scales,
+            optimality,
+            adjoint_error,
+            rise,
+            min(distance, 1.0),
         )
 
     def projection_error(self, change: Array | None, adjoints: Array, point: Projected, gradient: Array) -> float:
@@ -120,6 +135,16 @@ class Conditions:
         terms = self._model.gradient_terms(change, point.coefficients, adjoints) / control.l2
         rounding = ROUNDING * (abs(inner(terms, control.steepest(terms))) ** 0.5 + control.cancelled(other))
         return relative(error, size + rounding / self._tolerance)
+
+    def _defects(self, change: Array | None, adjoints: Array, controls: Array, force: Array | None = None) -> Defects:
+        """The adjoint's defect takes the memory of its load, the `force`."""
+        model = self._model
+        if force is None:
+            force = self._force(change, controls)
+        force -= model.jacobian.apply(adjoints, transpose=True)
+        force *= self._free
+        state = model.residual if change is None else self._state_residual(change, model.load(controls))
+        return Defects(state, force, model.gradient(change, controls, adjoints))
 
     def _scales(self, loads: Array, terms: Array, partner: Array) -> Array:
         """What each component of an equation is measured against. Its loads do work on the trajectory `partner`."""

@@ -147,7 +147,7 @@ def test_memory_per_step_does_not_depend_on_the_quadrature():
         problem.solve()
         peaks[steps] = WORLD.allreduce(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert (peaks[192] - peaks[64]) / (128 * 25**2 * 8) < 38  # vectors for each step
+    assert (peaks[192] - peaks[64]) / (128 * 25**2 * 8) < 22  # vectors for each step
 
 
 def test_a_long_iteration_shows_that_it_is_alive(monkeypatch, capfd):

@@ -20,24 +20,27 @@ def minimize_quadratic(start: Start, steps: Steps, run: Run) -> Outcome | None:
     """
     origin = start.origin
     guess = start.guess
-    control = origin.control
     model = origin.moved_to(origin.controls)
-    zero = origin.system.zero_states()
-    if guess is None:
-        iterate = Iterate(zero, zero, control.project(control.zeros()))
-    elif not guess.from_solution:
-        iterate = Iterate(zero, zero, start.first_point())
-    else:
-        # The adjoint tells more than the control, namely the active set.
-        change = guess.states - model.states
-        controls = model.controls if guess.controls is None else guess.controls
-        point = control.project(-model.gradient(change, controls, guess.adjoints) / control.l2)
-        iterate = Iterate(change, guess.adjoints, point)
-    outcome = _minimize(model, iterate, steps, run, cold=guess is None or not guess.from_solution)
+    outcome = _minimize(model, _first_iterate(start, model), steps, run, cold=guess is None or not guess.from_solution)
     if outcome is None or not model.dwarfs(outcome.states):
         return outcome
     iterate = Iterate(outcome.states - origin.states, outcome.adjoints, outcome.point)
     return _minimize(origin, iterate, steps, run, cold=False)
+
+
+def _first_iterate(start: Start, model: Model) -> Iterate:
+    guess = start.guess
+    control = model.control
+    zero = model.system.zero_states()
+    if guess is None:
+        return Iterate(zero, zero, control.project(control.zeros()))
+    if not guess.from_solution:
+        return Iterate(zero, zero, start.first_point())
+    # The adjoint tells more than the control, namely the active set.
+    change = guess.states - model.states
+    controls = model.controls if guess.controls is None else guess.controls
+    point = control.project(-model.gradient(change, controls, guess.adjoints) / control.l2)
+    return Iterate(change, guess.adjoints, point)
 
 
 def _minimize(model: Model, iterate: Iterate, steps: Steps, run: Run, *, cold: bool) -> Outcome | None:

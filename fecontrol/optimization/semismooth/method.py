@@ -110,7 +110,7 @@ class SemismoothNewton:
         if not self._target.control.kinked or self.optimality < NEAR_PATH:
             return
         start = self.iterate
-        gradient = self.residuals.gradient
+        gradient = self.residuals.defects.gradient
         errors = {self._target.control.l2: self.optimality / 2}
         for l2 in self._target.control.l2 * SEARCH_FACTOR ** np.arange(1, MOST_SEARCHES):
             self._set_cost(l2)
@@ -130,7 +130,7 @@ class SemismoothNewton:
         start = iterate.point
         if self._on_path and self.residuals.optimality < NEAR_PATH and self._length >= LONG_ENOUGH:
             iterate = self._lower_cost()
-            start = self._model.control.project(-self.residuals.gradient / self._model.control.l2)
+            start = self._model.control.project(-self.residuals.defects.gradient / self._model.control.l2)
         forcing = self._forcing(accuracy, cost_fell=start is not iterate.point)
         # A control with a small cost hardly counts in the norm, but its own error decides its active set.
         forcing *= max(self._model.control.least_share(start), LEAST_SHARE)
@@ -148,7 +148,7 @@ class SemismoothNewton:
         following, length = self._line_search(replace(iterate, point=start), step, self._full_step(request, step))
         if length is None and start is iterate.point:
             self._caution *= MORE_CAUTION
-        del request, step, derivative, iterate, start
+        del request, step, derivative, iterate, start, self.residuals
         self._arrive(following)
         for rule in self._rules:
             rule.record(self.residuals.optimality)
@@ -168,7 +168,9 @@ class SemismoothNewton:
         self.optimality = self.residuals.optimality
         if self._on_path:
             own = Conditions(self._target, self._tolerance)
-            error = own.projection_error(iterate.change, iterate.adjoints, iterate.point, self.residuals.gradient)
+            error = own.projection_error(
+                iterate.change, iterate.adjoints, iterate.point, self.residuals.defects.gradient
+            )
             self.optimality = max(self.optimality, error)
 
     def _watch(self) -> None:
@@ -196,7 +198,7 @@ class SemismoothNewton:
         iterate = self._set_cost(curvature / FIRST_STIFFNESS)
         if iterate.controls is not None:
             control = self._model.control
-            iterate = replace(iterate, point=control.project(-self.residuals.gradient / control.l2))
+            iterate = replace(iterate, point=control.project(-self.residuals.defects.gradient / control.l2))
         self._arrive(iterate)
 
     def _lower_cost(self) -> Iterate:
@@ -236,13 +238,14 @@ class SemismoothNewton:
         if start is None or control.affine:
             return full, 1.0
         direction = full.point.preimage - old.point.preimage
-        control_change = step.controls - start
+        inner = self._model.system.assembler.inner
+        advance = inner(step.controls - start, direction)
 
         def point_at(length: float) -> Projected:
             return control.project(old.point.preimage + length * direction)
 
         def dual_slope(length: float, point: Projected) -> float:
-            return self._model.system.assembler.inner(point.coefficients - start - length * control_change, direction)
+            return inner(point.coefficients - start, direction) - length * advance
 
         first = dual_slope(0.0, old.point)
         if not first < 0:

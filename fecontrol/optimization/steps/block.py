@@ -83,7 +83,10 @@ class BlockStep(StepSolver):
             return np.stack(self.matching.completed(part, second - control_load(part)))
 
         mismatch = request.mismatch
-        load = np.stack([-residuals.adjoint, model.load(request.derivative(mismatch)) - residuals.state]) * free_rows
+        load = (
+            np.stack([-residuals.defects.adjoint, model.load(request.derivative(mismatch)) - residuals.defects.state])
+            * free_rows
+        )
         reduction = BLIND_REDUCTION
         if iterate.controls is not None or self._system.norm(iterate.point.coefficients):
             reduction = self._reduction(load, residuals, adjoint_scale)

@@ -100,7 +100,7 @@ class DirectStep(StepSolver):
         if not current:
             kkt.factorize(control.l2, [], borders, held=~control.free(point))
         force = control.l2 * request.mismatch
-        return [-residuals.adjoint, residuals.state, force, np.zeros(self._owned(steps).size)]
+        return [-residuals.defects.adjoint, residuals.defects.state, force, np.zeros(self._owned(steps).size)]
 
     def _factorize_eliminated(
         self, kkt: KKTSystem, control: VariationalControl, request: Request, steps: Array, current: bool
@@ -121,7 +121,7 @@ class DirectStep(StepSolver):
             border_load = control.l2 * weights * along[owned]
         if not current:
             kkt.factorize_eliminated(blocks.matrix(-self._weights[:, 0] / control.l2), borders)
-        return [-residuals.adjoint, residuals.state - blocks.apply(mismatch), border_load]
+        return [-residuals.defects.adjoint, residuals.defects.state - blocks.apply(mismatch), border_load]
 
     def _binding_steps(self, request: Request) -> Array:
         response = request.derivative.response if isinstance(request.derivative, Derivative) else None

@@ -5,6 +5,7 @@ back, and in each new step because it starts afresh. Both kinds of memory are bo
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Columns:
 
     Attributes:
         count: The number of those entries on all ranks.
-        weights: Those in time, for each entry on this rank.
+        own_count: That on this rank.
         capacity: How many vectors may be kept.
     """
 
@@ -38,11 +39,17 @@ class Columns:
         self.comm = system.assembler.comm
         self._variable = system.control.variable
         self._entries = self._variable.distinct(scheme.rows) & system.control.support
-        self.weights = np.where(self._variable.steady, scheme.weights.sum(), scheme.weights[:, None])[self._entries]
-        self.count = int(total(self.comm, len(self.weights)))
+        self._row_weights = scheme.weights
+        self.own_count = int(np.count_nonzero(self._entries))
+        self.count = int(total(self.comm, self.own_count))
         state = scheme.rows * total(self.comm, system.equation.size)
         room = max(KEPT_TRAJECTORIES * state, KEPT_NUMBERS * self.comm.size)
         self.capacity = int(min(room // max(2 * self.count, 1), self.count, MOST_VECTORS))
+
+    @cached_property
+    def weights(self) -> Array:
+        """Those in time, for each entry on this rank."""
+        return np.where(self._variable.steady, self._row_weights.sum(), self._row_weights[:, None])[self._entries]
 
     def pack(self, trajectory: Array) -> Array:
         return trajectory[self._entries]
@@ -58,7 +65,7 @@ class Vectors:
 
     def __init__(self, columns: Columns) -> None:
         # Rows that are never written take no memory.
-        self._storage = np.empty((columns.capacity, len(columns.weights)))
+        self._storage = np.empty((columns.capacity, columns.own_count))
         self.rows = self._storage[:0]
 
     @property

@@ -2,26 +2,23 @@
 
 The equation is (l2 + H P') a = r with the reduced Hessian H. It is symmetric in the semi-inner product
 <a, P' b>, which is that of L2 on the inactive set, so the iteration count does not depend on the mesh.
-PETSc's CG works in that product when each vector is paired with its image under P' and the
-preconditioner swaps the two.
+PETSc's CG knows no such product, and to emulate it would take twice the trajectories. So the recurrence stands here,
+and PETSc drives it with its options and monitors.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
 
-from fecontrol.errors import InputError
 from fecontrol.linalg import krylov
 from fecontrol.optimization.run import Run
 from fecontrol.optimization.steps.recycling import Columns, LowRankHessian, Orthogonalizer
 from fecontrol.optimization.steps.step import Request, Step, StepSolver
-from fecontrol.parallel import Array, total
+from fecontrol.parallel import Array
 from fecontrol.system.model import Model
 from fecontrol.system.system import System
 
-_REASONS = PETSc.KSP.ConvergedReason
 MOST_ITERATIONS = 1000
 """Beyond these, the next Newton step does more good than CG."""
 PRODUCT_ROUNDING = 1e-14
@@ -30,6 +27,8 @@ MARGIN = 0.01
 """The share of a step's error that an iterative PDE solve may use up."""
 RECYCLED_STIFFNESS = 100
 """Where H / l2 is below this, CG ends before a memory of its products would pay."""
+BATCH = 8
+"""So many rows of a trajectory are updated at once."""
 EXHAUSTED = 1e-30
 """A preconditioned residual whose square has fallen by this factor has nothing new to offer."""
 
@@ -87,127 +86,135 @@ class ReducedStep(StepSolver):
 
 
 class _Iteration:
-    """One run of CG. It sums the changes of state and adjoint as it goes, so that they need no solve of their own."""
+    """One run of CG. It sums the changes of state and adjoint as it goes, so that they need no solve of their own.
+
+    Trajectories are large, so it works in place, and drops each as soon as it can.
+    """
 
     def __init__(self, solver: ReducedStep, request: Request, budget: Callable[[float], float]) -> None:
         self.count = 0
         self._solver = solver
         self._request = request
-        self._budget_for = budget
-        self._budget = np.inf
+        self._budget = budget
         self._model = request.model
         self._point = request.iterate.point
         self._assembler = request.model.system.assembler
         self._l2 = request.model.control.l2
-        self._curvature = np.inf
-        self._natural_square = 0.0
-        self._accuracy = 0.0
-        self._row_weights = self._assembler.scheme.weights[:, None]
         self._inverse = solver.preconditioner(request)
         self._orthogonalizer: Orthogonalizer | None = None
 
     def run(self) -> Step:
-        model = self._model
-        point = self._point
         self._step = self._corrected()
-        step = self._step
-        load = self._paired(-self._l2 * point.preimage - model.gradient(step.change, step.controls, step.adjoints))
-        self._first_moments = abs(load[0]) / self._row_weights
-        self._preimage_change = np.zeros(load[0].shape)
-        self._size = model.control.square(point) if model.system.norm(point.coefficients) else 0.0
-        defaults = {
-            "ksp_type": "cg",
-            "ksp_norm_type": "natural",
-            "ksp_rtol": 0.0,
-            "ksp_max_it": MOST_ITERATIONS,
-        }
-        with krylov.krylov(self._apply, self._precondition, load, "reduced", defaults, self._assembler.comm) as ksp:
-            if ksp.getType() != "cg" or ksp.pc.getType() != "python" or ksp.getNormType() != PETSc.KSP.NormType.NATURAL:
-                raise InputError(
-                    "the method, preconditioner and norm under 'fecontrol_reduced_' are fixed; see 'fecontrol_kkt_'"
-                )
-            ksp.setConvergenceTest(self._advance)
-            krylov.solve(ksp, load)
-            self.count = ksp.getIterationNumber()
-        step.negative_curvature = not self._curvature > 0 and not model.system.convex_quadratic
-        return step
+        krylov.drive(self._iterate, "reduced", MOST_ITERATIONS, self._assembler.comm)
+        return self._step
 
     def _corrected(self) -> Step:
         """The step that solves state and adjoint equation for the present control."""
         model = self._model
         iterate = self._request.iterate
         residuals = self._request.residuals
+        state_defect, force, _ = residuals.defects
+        if self._assembler.scheme.rows > 1:
+            residuals.kept = None
         # Multigrid need be no more accurate than what its result adds to.
         accuracy = self._solver.margin * self._request.forcing / (residuals.distance or 1.0)
         correction = np.zeros(iterate.change.shape)
-        force = residuals.adjoint
-        if model.system.norm(residuals.state):
-            correction -= model.jacobian.solve(residuals.state, accuracy=accuracy)
+        if model.system.norm(state_defect):
+            correction -= model.jacobian.solve(state_defect, accuracy=accuracy)
             force = force + model.state_curvature(correction)
         adjoints = iterate.adjoints + model.jacobian.solve(force, True, accuracy)
         return Step(np.add(iterate.change, correction, out=correction), adjoints, np.array(self._point.coefficients))
 
-    def _paired(self, vector: Array) -> Array:
-        pair = np.empty((2, *vector.shape))
-        pair[1] = vector
-        np.multiply(self._request.derivative(vector), self._row_weights, out=pair[0])
-        return pair
+    def _iterate(self, tolerance: float) -> Iterator[float]:
+        """Yields the residual's norm before each iteration, and ends at the forcing or at this relative `tolerance`."""
+        model = self._model
+        inner = self._assembler.inner
+        step = self._step
+        forcing = self._request.forcing
+        residual = -self._l2 * self._point.preimage - model.gradient(step.change, step.controls, step.adjoints)
+        moments = self._request.derivative(residual)
+        first_moments = abs(moments)
+        first_square = inner(moments, residual)
+        own_size = model.control.square(self._point) if model.system.norm(self._point.coefficients) else 0.0
+        change_size = 0.0
+        preimage = np.zeros(residual.shape)
+        controls = np.zeros(residual.shape)
+        natural_squares = [np.inf]
+        while True:
+            square = inner(moments, residual)
+            # What P' annihilates stays in the residual, and sets the size of rounding in its norm.
+            noise = PRODUCT_ROUNDING * inner(first_moments, abs(residual))
+            natural_square = self._turn(preimage, controls, residual, moments, natural_squares[-1])
+            natural_squares.append(natural_square)
+            del moments
+            target = (forcing * self._l2) ** 2 * (own_size + abs(change_size))
+            yield np.sqrt(abs(natural_square))
+            if not square > max(target, tolerance**2 * first_square, noise):
+                return
+            if natural_square <= EXHAUSTED * natural_squares[1]:
+                return
+            if self.count and self.count >= self._budget(self._solver.curvature / self._l2):
+                step.finished = False
+                return
+            self.count += 1
+            accuracy = self._solver.margin * max(forcing, np.sqrt(target / square))
+            overlap = inner(step.controls - self._point.coefficients, preimage)
+            length = self._advance(preimage, controls, residual, natural_square, accuracy)
+            if length is None:
+                step.negative_curvature = not model.system.convex_quadratic
+                return
+            change_size += length * (2 * overlap + length * inner(controls, preimage))
+            moments = self._request.derivative(residual)
 
-    def _precondition(self, residual: Array) -> Array:
-        self._square = total(self._assembler.comm, np.vdot(residual[0], residual[1]))
-        # What P' annihilates stays in the residual, and sets the size of rounding in its norm.
-        self._noise = PRODUCT_ROUNDING * self._assembler.inner(self._first_moments, abs(residual[1]))
-        if self._solver.curvature and not self._solver.recycles(self._model):
-            return residual[::-1]
+    def _turn(self, preimage: Array, controls: Array, residual: Array, moments: Array, last_square: float) -> float:
+        """Make `preimage` the next direction, and `controls` its image under P'. Returns the natural square."""
+        vector, image = self._preconditioned(residual, moments)
+        square = self._assembler.inner(moments, vector)
+        for direction, addition in (preimage, vector), (controls, image):
+            direction *= square / last_square
+            direction += addition
+        return square
+
+    def _advance(
+        self, preimage: Array, controls: Array, residual: Array, natural_square: float, accuracy: float
+    ) -> float | None:
+        """Move the step and its `residual` along a direction. Returns the length, or None without convexity."""
+        inner = self._assembler.inner
+        step = self._step
+        states, adjoints, gradient = self._model.respond(controls, accuracy)
+        square = inner(controls, preimage)
+        hessian_curvature = inner(controls, gradient)
+        if square > 0:
+            self._solver.remember(self._model, controls, gradient, hessian_curvature / square)
+        if self.count == 1 and self._orthogonalizer is None:
+            # If the product has shown that a memory pays, it begins with the first residual, which is this direction.
+            self._preconditioned(preimage, controls)
+        curvature = self._l2 * square + hessian_curvature
+        if not curvature > 0:
+            return None
+        length = natural_square / curvature
+        _add(step.change, length, states)
+        _add(step.adjoints, length, adjoints)
+        _add(step.controls, length, controls)
+        _add(residual, -length, gradient)
+        _add(residual, -length * self._l2, preimage)
+        return length
+
+    def _preconditioned(self, residual: Array, moments: Array) -> tuple[Array, Array]:
+        """The preconditioned `residual`, and its image under P'. The `moments` are the residual's own."""
+        if not self._solver.recycles(self._model):
+            return residual, moments
         columns = self._solver.columns
         if self._orthogonalizer is None:
             self._orthogonalizer = Orthogonalizer(columns)
         # The first of a pair carries the weights in time, which for a steady control are those of all rows together.
-        packed = np.array([columns.pack(residual[0] / self._row_weights) * columns.weights, columns.pack(residual[1])])
+        packed = np.array([columns.pack(moments) * columns.weights, columns.pack(residual)])
         preconditioned = packed if self._inverse is None else self._inverse(packed)
         image, vector = self._orthogonalizer.corrected(preconditioned, packed)
-        return np.array([columns.unpack(vector), columns.unpack(image / columns.weights) * self._row_weights])
+        return columns.unpack(vector), columns.unpack(image / columns.weights)
 
-    def _apply(self, direction: Array) -> Array:
-        inner = self._assembler.inner
-        preimage = direction[0].copy()
-        controls = direction[1] / self._row_weights
-        states, adjoints, gradient = self._model.respond(controls, self._accuracy)
-        self._direction = states, adjoints, controls, preimage
-        square = inner(controls, preimage)
-        hessian_curvature = inner(controls, gradient)
-        self._curvature = self._l2 * square + hessian_curvature
-        if square > 0:
-            self._solver.remember(self._model, controls, gradient, hessian_curvature / square)
-        self._budget = self._budget_for(self._solver.curvature / self._l2)
-        return self._paired(self._l2 * preimage + gradient)
 
-    def _advance(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-        """PETSc's convergence test, which also adds the last direction to the step."""
-        step = self._step
-        forcing = self._request.forcing
-        # A pair counts its product twice.
-        natural_square = norm**2 / 2
-        if not iteration:
-            self._first_square = self._square
-            self._first_natural_square = natural_square
-        elif not self._curvature > 0:
-            return _REASONS.CONVERGED_NEG_CURVE
-        else:
-            sums = step.change, step.adjoints, step.controls, self._preimage_change
-            for running_sum, direction in zip(sums, self._direction, strict=True):
-                direction *= self._natural_square / self._curvature
-                running_sum += direction
-            del self._direction, direction
-        self._natural_square = natural_square
-        size = self._size + abs(self._assembler.inner(step.controls - self._point.coefficients, self._preimage_change))
-        target = (forcing * self._l2) ** 2 * size
-        if self._square <= max(target, ksp.rtol**2 * self._first_square, self._noise):
-            return _REASONS.CONVERGED_RTOL
-        if natural_square <= EXHAUSTED * self._first_natural_square:
-            return _REASONS.CONVERGED_RTOL
-        self._accuracy = self._solver.margin * max(forcing, np.sqrt(target / self._square))
-        if iteration >= self._budget:
-            step.finished = False
-            return _REASONS.CONVERGED_ITS
-        return _REASONS.ITERATING
+def _add(trajectory: Array, factor: float, other: Array) -> None:
+    """In batches, so that the product needs no trajectory of its own."""
+    for first in range(0, len(trajectory), BATCH):
+        trajectory[first : first + BATCH] += factor * other[first : first + BATCH]

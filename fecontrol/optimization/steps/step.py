@@ -50,7 +50,7 @@ class Request:
     @property
     def mismatch(self) -> Array:
         """What the preimage lacks of -gradient / l2."""
-        return -self.residuals.gradient / self.model.control.l2 - self.iterate.point.preimage
+        return -self.residuals.defects.gradient / self.model.control.l2 - self.iterate.point.preimage
 
 
 @dataclass
