@@ -8,7 +8,7 @@ from fecontrol.linalg.scaling import or_one
 from fecontrol.parallel import Array
 
 FIRST_SHIFT = 1e-14
-"""The share of itself by which the diagonal of a matrix that is not definite is raised first."""
+"""The share of itself by which the diagonal is raised in any case, since a smaller pivot would be rounding."""
 SHIFT_GROWTH = 100
 """The factor between two such shares."""
 
@@ -22,11 +22,12 @@ class Cholesky:
             raise LinearSolveError("the condensed KKT matrix is not finite")
         if not self._size:
             return
-        # The transpose is the same matrix in the order that LAPACK wants.
-        factor, failure = lapack.dpotrf(matrix.T, lower=True, clean=False)
+        failure = True
         shift = FIRST_SHIFT * or_one(abs(matrix.diagonal()))
         while failure:
-            factor, failure = lapack.dpotrf(matrix.T + np.diag(shift), lower=True, clean=False)
+            shifted = matrix.T.copy(order="F")
+            shifted[np.diag_indices(self._size)] += shift
+            factor, failure = lapack.dpotrf(shifted, lower=True, clean=False, overwrite_a=True)
             shift *= SHIFT_GROWTH
         self._packed, _ = lapack.dtrttp(factor, uplo="L")
 

@@ -4,21 +4,24 @@ The preconditioner is symmetric block Gauss-Seidel: a pass backwards through the
 past, and one forwards, which hands the state to the future. It solves the optimal control problem of each window
 exactly, and neglects only the curvature of the cost that follows it. A barrier's stiffness therefore stays within the
 window that it acts in.
+
+What the two passes leave of a load follows from the blocks between the windows alone. That remainder is exact however
+much a stiff window's solve has rounded, where a product with the matrix would drown it. PETSc's methods form such
+products, so GMRES stands here, in its form as generalised conjugate residuals.
 """
 
 import numpy as np
 from petsc4py import PETSc
 
 from fecontrol import progress
-from fecontrol.linalg import krylov
-from fecontrol.linalg.failures import BudgetError, LinearSolveError, reason_of
+from fecontrol.linalg.failures import BudgetError
 from fecontrol.linalg.indefinite import REFINEMENT_TOLERANCE, IndefiniteFactors
 from fecontrol.linalg.matrices import offset
 from fecontrol.linalg.operators import SparseOperator
 from fecontrol.linalg.scaling import magnitudes, or_one
-from fecontrol.parallel import Array, largest
+from fecontrol.parallel import Array, largest, total
 
-RESTART = 60
+RESTART = 30
 """GMRES keeps twice as many vectors, if it gets so far."""
 MOST_ITERATIONS = 1000
 """After this many steps, GMRES has failed."""
@@ -58,21 +61,28 @@ class WindowedFactors:
         matrix.destroy()
 
     def solve(self, load: Array, accuracy: float = 0.0, budget: float = np.inf) -> Array:
-        """It stops at the relative residual `accuracy`, and fails after `budget` iterations."""
-        options = {
-            "ksp_type": "fgmres",
-            "ksp_rtol": max(accuracy, REFINEMENT_TOLERANCE),
-            "ksp_max_it": int(min(budget, MOST_ITERATIONS)),
-            "ksp_gmres_restart": RESTART,
-        }
-        with krylov.krylov(self._apply, self._relax, load, "kkt", options, self._comm) as ksp:
-            result = krylov.solve(ksp, load)
-            self.iterations += ksp.getIterationNumber()
-            if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-                raise BudgetError("the Newton step needs too many GMRES iterations")
-            if ksp.getConvergedReason() < 0:
-                raise LinearSolveError(f"the KKT solver failed with {reason_of(ksp)}")
-        return result
+        """It stops once the remainder has fallen by the factor `accuracy`, and fails after `budget` iterations."""
+        result, remainder = self._relax(load)
+        allowed = max(accuracy, REFINEMENT_TOLERANCE) ** 2 * self._inner(remainder, remainder)
+        kept: list[tuple[Array, Array]] = []
+        for _ in range(int(min(budget, MOST_ITERATIONS))):
+            if not self._inner(remainder, remainder) > allowed:
+                return result
+            self.iterations += 1
+            direction, left = self._relax(remainder)
+            image = remainder - left
+            for earlier, earlier_image in kept:
+                share = self._inner(image, earlier_image)
+                direction -= share * earlier
+                image -= share * earlier_image
+            length = np.sqrt(self._inner(image, image))
+            direction /= length
+            image /= length
+            share = self._inner(remainder, image)
+            result += share * direction
+            remainder -= share * image
+            kept = [*kept, (direction, image)] if len(kept) < RESTART else []
+        raise BudgetError("the Newton step needs too many GMRES iterations")
 
     def negative_eigenvalues(self) -> int | None:
         counts = [factors.negative_eigenvalues() for factors in self._factors]
@@ -83,20 +93,30 @@ class WindowedFactors:
             factors.close()
         self._drop_strips()
 
-    def _apply(self, vector: Array) -> Array:
-        image = np.empty(len(vector))
-        for places, strip in zip(self._places, self._strips, strict=True):
-            image[places] = strip.apply(vector)
-        return image
+    def _inner(self, first: Array, second: Array) -> float:
+        return total(self._comm, first @ second)
 
-    def _relax(self, load: Array) -> Array:
+    def _relax(self, load: Array) -> tuple[Array, Array]:
+        """The result of the two passes, and what it leaves of the `load`.
+
+        Each product is with a vector that holds only the windows which its pass has left behind.
+        """
         progress.report("solving the KKT system by GMRES")
+        windows = list(zip(self._places, self._strips, self._factors, strict=True))
+        first = np.zeros(len(load))
+        for places, strip, factors in reversed(windows):
+            first[places] = factors.solve(load[places] - strip.apply(first))
         result = np.zeros(len(load))
-        count = len(self._places)
-        for window in [*reversed(range(count)), *range(1, count)]:
-            places = self._places[window]
-            result[places] += self._factors[window].solve(load[places] - self._strips[window].apply(result))
-        return result
+        changes = []
+        for places, strip, factors in windows:
+            changes.append(factors.solve(-strip.apply(result)))
+            result[places] = first[places] + changes[-1]
+        later = np.zeros(len(load))
+        remainder = np.empty(len(load))
+        for places, strip, _ in reversed(windows):
+            remainder[places] = -strip.apply(later)
+            later[places] = changes.pop()
+        return result, remainder
 
     def _windows(self, matrix: PETSc.Mat) -> Array:
         """That of each unknown."""

@@ -128,6 +128,31 @@ def test_the_krylov_count_stays_small_as_the_barrier_stiffens(kkt, monkeypatch):
     assert 0 < max(row["linear_iterations"] for row in solution.history[1:]) <= 16
 
 
+@pytest.mark.one_rank
+def test_windows_keep_their_digits_on_stiff_plateaus(monkeypatch):
+    monkeypatch.setattr(costs, "LEAST_WINDOW", 1)
+    mesh = box("triangle", 12)
+    x = ufl.SpatialCoordinate(mesh)
+    heat = fc.Parabolic(fc.Elliptic(mesh), np.linspace(0, 1, 9))
+    problem = fc.Problem(heat, fc.Tracking(state=x[0] * x[1] ** 2), fc.Control(tv=1e-4))
+    assert problem.solve(kkt="block").iterations <= problem.solve(kkt="direct").iterations + 3
+
+
+@pytest.mark.one_rank
+@pytest.mark.parametrize("cost", [1e-13, 0])
+def test_a_reduced_matrix_keeps_its_digits_under_a_tiny_cost(cost, monkeypatch):
+    """The facets outnumber their nodes, so some controls have no effect, while the cap makes others very stiff."""
+    only(monkeypatch, "stepwise")
+    air = {"robin": 10, "neumann": 2931.5}
+    body = fc.Elliptic(unstructured(3, 6), diffusion=45, capacity=3.6e6, boundary={"all": air})
+    heat = fc.Parabolic(body, np.linspace(0, 2e5, 11), initial=293.15)
+    heater = fc.Control(on="zmax", space="constant", l2=cost, lower=0, upper=1e5)
+    problem = fc.Problem(heat, fc.Tracking(state=500), heater, fc.Constraints(state_upper=480))
+    solution = problem.solve(kkt="reduced")
+    assert solution.objective == pytest.approx(problem.solve(kkt="block").objective, rel=2e-8)
+    assert solution.summary()["linear_iterations"] < 100
+
+
 def test_a_slow_krylov_method_hands_over(monkeypatch, capfd):
     only(monkeypatch, "stepwise")
     monkeypatch.setattr(steps, "factorization_cost", lambda _: 1e3)

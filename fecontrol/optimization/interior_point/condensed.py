@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from fecontrol.constraints.terms import Term
+from fecontrol.linalg.dense import FIRST_SHIFT
 from fecontrol.linalg.failures import LinearSolveError
 from fecontrol.linalg.scaling import or_one
 from fecontrol.optimization.interior_point.coordinates import Coordinates
@@ -68,7 +69,7 @@ class CondensedSystem(ReducedSystem):
             raise LinearSolveError("the condensed KKT matrix is not finite")
         # A direction in which nothing changes gets a pivot of rounding, and not zero.
         signs = np.concatenate([np.ones(len(matrix)), -np.ones(len(compliances))])
-        self._factors = scipy.linalg.lu_factor(self._matrix + np.diag(np.finfo(float).eps * signs))
+        self._factors = scipy.linalg.lu_factor(self._matrix + np.diag(FIRST_SHIFT * signs))
 
     def convex(self) -> bool:
         _, pivots, _ = scipy.linalg.ldl(self._matrix)

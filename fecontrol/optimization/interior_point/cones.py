@@ -133,11 +133,19 @@ class Barrier(ABC):
 
 
 class Cone(Barrier):
-    """`limit` - values lies in the cone."""
+    """`limit` - values lies in the cone.
+
+    On a half line, a spring in series may limit the stiffness. The next step takes up its stretch.
+    """
 
     def __init__(self, limit: Array, weights: Array) -> None:
         self.limit = limit
         self.weights = weights
+        self._compliance: Array | None = None
+
+    def limit_stiffness(self, stiffness: float) -> None:
+        """Each point gets its weight's share of this `stiffness`."""
+        self._compliance = 1 / (stiffness * self.weights[:, None]) if np.isfinite(stiffness) else None
 
     def violation(self, values: Array) -> Array:
         """By how much each point lies outside the cone; negative inside."""
@@ -193,13 +201,21 @@ class Cone(Barrier):
     def stiffness(self, values: Array) -> Array:
         self._scale()
         self._residual = self.limit - values - self.slack
-        return self._stiffness
+        if self._compliance is None:
+            return self._stiffness
+        # This share of a change reaches the barrier, and the spring takes the rest.
+        self._share = 1 / (1 + self._stiffness[:, 0] * self._compliance)
+        return self._share[:, None] * self._stiffness
 
     def aim(self, target: float, corrected: bool) -> Array:
-        return self._centering(target, corrected) - _apply(self._stiffness, self._residual)
+        force = self._centering(target, corrected) - _apply(self._stiffness, self._residual)
+        return force if self._compliance is None else self.multiplier + self._share * (force - self.multiplier)
 
     def follow(self, change: Array) -> None:
-        self._follow(self._residual - change)
+        slack_change = self._residual - change
+        if self._compliance is not None:
+            slack_change = self._share * (slack_change + self._compliance * (self._aimed - self.multiplier))
+        self._follow(slack_change)
 
     def border_load(self) -> Array:
         """For rows that keep their multipliers as unknowns:  change of values - change of m / stiffness = this."""

@@ -69,16 +69,22 @@ class ConjugateSystem(ReducedSystem):
         self.kept = []
 
     def improve(self, solution: Response, load: Array, accuracy: float) -> None:
-        """The `accuracy` is that of the change, in the norm of the matrix."""
+        """The `accuracy` is that of the change in the norm of the matrix, or else that of the residual.
+
+        The first is met sooner as a rule. But under a tiny cost, rounding alone has a large share of that norm.
+        """
+        accuracy = float(np.clip(accuracy, FINEST_ACCURACY, ROUGHEST_ACCURACY))
+        small_residual = accuracy * self._norms(load - solution.image)
         energy = self._meet_dense_rows(solution, load) if self.borders else 0.0
         for direction in self.kept:
             energy += self._descend(solution, load, direction)
-        share = np.clip(accuracy, FINEST_ACCURACY, ROUGHEST_ACCURACY) ** 2
         latest: list[Direction] = []
         first = self.iterations
         while True:
-            correction = self.precondition(load - solution.image)
-            if not correction.square > share * energy:
+            residual = load - solution.image
+            correction = self.precondition(residual)
+            allowed = ROUGHEST_ACCURACY if np.all(self._norms(residual) <= small_residual) else accuracy
+            if not correction.square > allowed**2 * energy:
                 return
             taken = self.iterations - first
             if taken >= MOST_ITERATIONS or taken * (1 + len(self.kept) / KEPT_PER_ITERATION) >= self.budget:
@@ -95,6 +101,10 @@ class ConjugateSystem(ReducedSystem):
                 self.kept.append(direction)
             else:
                 latest = [direction]
+
+    def _norms(self, residual: Array) -> Array:
+        """That of each control's rows."""
+        return self.system.control_norms(self.coordinates.spread(residual) / self.row_weights)
 
     def _meet_dense_rows(self, solution: Response, load: Array) -> float:
         """Once these hold, the matrix is definite on what is left. Returns the energy of the change."""

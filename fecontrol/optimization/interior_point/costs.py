@@ -11,9 +11,10 @@ from fecontrol.constraints.terms import Kind, Term
 from fecontrol.controls.projection import as_single
 from fecontrol.fem import spaces
 from fecontrol.linalg.blocks import KEPT_IN_PARALLEL
+from fecontrol.linalg.components import scrambled
 from fecontrol.optimization.interior_point.coordinates import Coordinates
 from fecontrol.optimization.steps.costs import LEAST_DIRECT, factorization_cost, fits, state_unknowns
-from fecontrol.parallel import total
+from fecontrol.parallel import summed, total
 from fecontrol.system.model import Model
 from fecontrol.system.system import System
 
@@ -47,7 +48,7 @@ ROW_OVERHEAD = 300
 LEAST_WINDOW = 500
 """A window gets so many unknowns of the state, which repay the calls for it."""
 PLATEAU_SOLVES = 20
-"""That of a total variation with few plateaus. With many, CG runs out of its budget."""
+"""That of a total variation with few plateaus, for each step in time. With many, CG runs out of its budget."""
 PLATEAU_ITERATION = 2
 """An iteration solves once with the control's matrix, besides its two sweeps."""
 
@@ -74,7 +75,7 @@ def stepwise_cost(model: Model, coordinates: Coordinates) -> float:
     count = int(coordinates.counts.max())
     if rows == 1 or system.control.variable.has_steady or not 0 < count <= MOST_DENSE:
         return np.inf
-    kinds = len(np.unique(model.jacobian.kinds))
+    kinds = _distinct_steps(model, coordinates)
     if not fits(system, BYTES * count * (kinds * size + system.assembler.comm.size * rows * count / 2)):
         return np.inf
     responses = count * kinds / (2 * rows) / (BARRIER_STEPS if system.convex_quadratic else 1)
@@ -94,7 +95,7 @@ def window_length(system: System) -> int:
 
 def windowed_cost(system: System) -> float:
     rows = system.assembler.scheme.rows
-    if rows == 1:
+    if rows == 1 or system.equation.stationary.has_nodal_derivative:
         return np.inf
     length = window_length(system)
     steps = _krylov_steps(rows / length)
@@ -103,9 +104,20 @@ def windowed_cost(system: System) -> float:
     return LEAST_DIRECT + factorization_cost(system, length) + WINDOWED_ITERATION * steps
 
 
-def plateau_cost(terms: Sequence[Term]) -> float:
+def plateau_cost(system: System, terms: Sequence[Term]) -> float:
     on_control = all(term.variable == "control" and not term.dense for term in terms)
-    return PLATEAU_SOLVES if on_control and any(term.kind is Kind.VARIATION for term in terms) else np.inf
+    return (
+        PLATEAU_SOLVES * system.assembler.scheme.rows
+        if on_control and any(term.kind is Kind.VARIATION for term in terms)
+        else np.inf
+    )
+
+
+def _distinct_steps(model: Model, coordinates: Coordinates) -> int:
+    """How many differ in their equation, or in the loads of their controls."""
+    loads = model.load(coordinates.spread(np.ones(len(coordinates.rows))))
+    signatures = summed(model.system.assembler.comm, np.sum(loads * scrambled(np.ones(loads.shape[1])), axis=1))
+    return len(set(zip(model.jacobian.kinds, signatures, strict=True)))
 
 
 def _krylov_steps(windows: float) -> float:

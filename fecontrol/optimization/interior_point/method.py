@@ -38,6 +38,16 @@ DIVERGENCE = 1e24
 """Once the multipliers' work has grown by this factor, the objective is lost in its rounding."""
 STIFFEST = 1e11
 """A plateau may be this much stiffer than the objective, which leaves five digits for the latter."""
+STIFFEST_BOUND = 1e8
+"""The same for a bound on the state, once a reduced matrix has shown that it lacks the digits for more."""
+STIFFNESS_STEP = 10
+"""That limit then moves by this factor, away from whichever of rounding and the spring holds up the method."""
+LATE_GAP = 1e-4
+"""Above this relative gap, dual equations that lag behind it are no sign of rounding."""
+LAG = 3
+"""Nor are they unless their error exceeds the gap by this factor."""
+SLOW_PROGRESS = 0.5
+"""A step that leaves more than this share of the residual is held up."""
 GAP_IN_TOLERANCES = 0.1
 """Where the relative gap waits for the equations."""
 MOST_POLISHING_STEPS = 4
@@ -54,6 +64,8 @@ STALL_LEVEL = 1e-5
 """Above this residual, short steps are normal."""
 TO_BOUNDARY = 0.995
 """The share of the way to the boundary of the cones that a step may go."""
+BLOCKED_TO_BOUNDARY = 0.7
+"""That share for a very short step. The point that has blocked it would block the next one too, if it came too near."""
 GAP_LEAD = 0.2
 """For a nonlinear problem, the gap may fall to this share of what the equations' error is worth."""
 UNSOLVED = 1e-4
@@ -90,6 +102,8 @@ class InteriorPoint:
         self._length = 1.0
         self._last_target = np.inf
         self._descends = False
+        self._bound_stiffness = np.inf
+        self._last_optimality = np.inf
         # These are additions to l2: the last one, the one to try first next time, and the least after a short step.
         self._extra_cost = 0.0
         self._needed_cost = 0.0
@@ -128,8 +142,11 @@ class InteriorPoint:
 
     def iterate(self, status: Assessment) -> Assessment:
         problem = self.problem
-        if status.complementarity <= self.run.tolerance < status.dual_error:
+        lagging = self._lagging(status)
+        if lagging:
             self._soften_plateaus()
+        if self.step.squares_stiffness:
+            self._adapt_bounds(status, lagging)
         if self.system.convex_quadratic:
             self._full_step(status)
         else:
@@ -147,7 +164,8 @@ class InteriorPoint:
         changes = self._predictor(status)
         if status.gap:
             changes = self._direction(status, self._target_gap(status), corrected=True)
-        self._length = min(1.0, TO_BOUNDARY * self._longest_step())
+        longest = self._longest_step()
+        self._length = min(1.0, float(np.interp(longest, [0, 1], [BLOCKED_TO_BOUNDARY, TO_BOUNDARY])) * longest)
         self.point = moved(self.point, self._length, changes)
         for entry in self.problem.terms:
             entry.barrier.move(self._length, self._length)
@@ -281,14 +299,30 @@ class InteriorPoint:
             reason += "; the state equation is singular, so for most controls its solution is missing or not unique"
         return replace(self.outcome(status), failure=reason, infeasible=infeasible)
 
+    def _lagging(self, status: Assessment) -> bool:
+        """Whether the gap closes before the dual equations hold, as it does where a barrier has grown too stiff."""
+        ahead = status.complementarity <= self.run.tolerance or LAG * status.complementarity < status.dual_error
+        return ahead and status.complementarity < LATE_GAP and status.dual_error > self.run.tolerance
+
     def _soften_plateaus(self) -> None:
-        """The gap has closed before the dual equations hold, as it does where plateaus have grown too stiff."""
         problem = self.problem
         for entry in problem.terms:
             if entry.term.kind is Kind.VARIATION and isinstance(entry.barrier, AbsoluteValue) and not problem.singular:
                 volume = self.control.extent * self.system.assembler.scheme.weights.sum()
                 curvature = self.control.l2 + typical_curvature(problem.model)
                 entry.barrier.limit_stiffness(STIFFEST * curvature * volume)
+
+    def _adapt_bounds(self, status: Assessment, lagging: bool) -> None:
+        """Under a tiny cost, their stiffness drowns all else in a reduced matrix."""
+        problem = self.problem
+        if lagging:
+            self._bound_stiffness = min(self._bound_stiffness / STIFFNESS_STEP, STIFFEST_BOUND)
+        elif status.optimality > SLOW_PROGRESS * self._last_optimality:
+            self._bound_stiffness *= STIFFNESS_STEP
+        self._last_optimality = status.optimality
+        for entry, cone in problem.cones:
+            if entry.term.variable == "state" and entry.term.width == 1 and not entry.term.dense:
+                cone.limit_stiffness(self._bound_stiffness * problem.objective_scale / entry.scale**2)
 
     def _predictor(self, status: Assessment) -> list[Array]:
         """Factorise, and aim at a gap of zero. Where the Hessian is not convex, the cost is raised until it is."""

@@ -52,6 +52,8 @@ class ReducedSystem(NewtonSystem):
         borders: Those of all dense terms, or of none.
     """
 
+    squares_stiffness = True
+
     def __init__(self, system: System, terms: Sequence[Term], coordinates: Coordinates) -> None:
         control = with_coefficients(system.control)
         self.system = system

@@ -1,12 +1,12 @@
 """Pick the solver of the interior point method's Newton systems, by its estimated cost or as the option `kkt` asks."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from fecontrol.constraints.terms import Term
+from fecontrol.constraints.terms import Kind, Term
 from fecontrol.linalg.failures import BudgetError, LinearSolveError
 from fecontrol.mesh.parts import warn
 from fecontrol.optimization.interior_point import costs
@@ -32,17 +32,23 @@ _NEEDS = {
 }
 
 
-class _Candidate(NamedTuple):
-    """A solver, with its `cost` and that of one `iteration`, or zero for a solver that does not iterate.
+@dataclass(frozen=True)
+class _Candidate:
+    """A solver that may be made.
 
-    One that is `reduced` to the control's unknowns needs each control to have one state.
+    Attributes:
+        name: What the progress calls it.
+        make: Makes it.
+        cost: That of a step of the method.
+        iteration: That of a Krylov iteration, or zero if it has none.
+        marches: Whether its preconditioner is Gauss-Seidel in time.
     """
 
     name: str
     make: Callable[[], NewtonSystem]
     cost: float
     iteration: float = 0.0
-    reduced: bool = True
+    marches: bool = False
 
 
 class Succession(NewtonSystem):
@@ -78,9 +84,9 @@ class Succession(NewtonSystem):
             before = self._present.iterations
             try:
                 return self._present.solve(loads, 0.0 if self._exact else accuracy)
-            except BudgetError:
+            except BudgetError as error:
                 if not self._candidates:
-                    raise
+                    raise BudgetError(f"{error}; try a larger control.l2, fewer steps, or kkt 'direct'") from error
             finally:
                 self.iterations += self._present.iterations - before
             self._hand_over()
@@ -91,8 +97,12 @@ class Succession(NewtonSystem):
     def _begin(self) -> None:
         first = self._candidates.pop(0)
         self._present = first.make()
+        self.squares_stiffness = self._present.squares_stiffness
         if not first.iteration:
             self._candidates = []
+        if first.marches:
+            # The same preconditioner would need as many iterations.
+            self._candidates = [entry for entry in self._candidates if not entry.marches]
         if self._candidates:
             # Predictor and corrector may each take as long as a whole step of the next solver.
             affordable = self._candidates[0].cost / first.iteration
@@ -110,32 +120,42 @@ class Succession(NewtonSystem):
 
 def newton_system(origin: Model, terms: Sequence[Term], kkt: str, run: Run) -> NewtonSystem:
     system = origin.system
-    whole = _Candidate(
-        "a factorisation of the KKT matrix", partial(KKTSystem, system), factorization_cost(system), reduced=False
-    )
-    small = whole.cost <= LEAST_DIRECT
+    whole = _whole(system, terms)
     # The active set steps that finish a Hermite problem need the rows of the whole system.
-    if kkt == "direct" or (kkt == "automatic" and (small or system.equation.stationary.has_nodal_derivative)):
+    settled = whole.cost <= LEAST_DIRECT or system.equation.stationary.has_nodal_derivative
+    if kkt == "direct" or (kkt == "automatic" and settled):
         return whole.make()
-    candidates = [whole] if kkt == "automatic" else []
-    if kkt != "block":
-        candidates += _reduced(origin, terms)
-    if kkt != "reduced" and not system.equation.stationary.has_nodal_derivative:
-        windowed = partial(KKTSystem, system, window=costs.window_length(system))
-        candidates.append(
-            _Candidate("block GMRES", windowed, costs.windowed_cost(system), costs.WINDOWED_ITERATION, reduced=False)
-        )
-    usable = sorted((entry for entry in candidates if np.isfinite(entry.cost)), key=lambda entry: entry.cost)
+    factorized = {"automatic": [whole, _windowed(system)], "block": [_windowed(system)], "reduced": []}[kkt]
+    reduced = [] if kkt == "block" else _reduced(origin, terms)
+    usable = _cheapest_first([*factorized, *reduced])
+    # Telling takes a sweep, which a problem that is factorised whole is spared.
     regular = bool(usable) and (usable[0] is whole or _has_responses(origin))
     if not regular:
-        usable = [entry for entry in usable if not entry.reduced]
+        usable = _cheapest_first(factorized)
     if not usable and kkt != "automatic":
         reason = f"the interior point method needs {_NEEDS[kkt]} for it"
         warn(system.assembler.mesh, f"solver.kkt: '{kkt}' has no effect, since {reason}")
         return newton_system(origin, terms, "automatic", run)
     if not usable:
         warn(system.assembler.mesh, "the factors of the KKT matrix may not fit in memory; see the manual's limits")
-    return Succession(usable or [whole], run, exact=not regular)
+    return Succession(usable or factorized[-1:], run, exact=not regular)
+
+
+def _cheapest_first(candidates: Sequence[_Candidate]) -> list[_Candidate]:
+    return sorted((entry for entry in candidates if np.isfinite(entry.cost)), key=lambda entry: entry.cost)
+
+
+def _whole(system: System, terms: Sequence[Term]) -> _Candidate:
+    # On a plane mesh, pairs let a quick ordering do as well as nested dissection, unless the control is tied too.
+    plane = system.assembler.mesh.topology.dim == 2 and system.assembler.scheme.rows == 1
+    paired = plane and not any(term.kind is Kind.VARIATION for term in terms)
+    make = partial(KKTSystem, system, often=not paired, paired=paired)
+    return _Candidate("a factorisation of the KKT matrix", make, factorization_cost(system))
+
+
+def _windowed(system: System) -> _Candidate:
+    make = partial(KKTSystem, system, window=costs.window_length(system))
+    return _Candidate("block GMRES", make, costs.windowed_cost(system), costs.WINDOWED_ITERATION, marches=True)
 
 
 def _reduced(origin: Model, terms: Sequence[Term]) -> list[_Candidate]:
@@ -147,11 +167,11 @@ def _reduced(origin: Model, terms: Sequence[Term]) -> list[_Candidate]:
     stepwise = costs.stepwise_cost(origin, coordinates)
     if coordinates.count * costs.constrained_values(system, terms) > costs.MOST_RESPONSES and np.isfinite(stepwise):
         condensed = max(condensed, PATIENCE * stepwise)
-    plateaus = costs.plateau_cost(terms) if coordinates.count else np.inf
+    plateaus = costs.plateau_cost(system, terms) if coordinates.count else np.inf
     return [
         _Candidate("a dense matrix", partial(CondensedSystem, *parts), condensed),
-        _Candidate("reduced CG", partial(StepwiseSystem, *parts), stepwise, costs.STEPWISE_ITERATION),
-        _Candidate("reduced CG", partial(PlateauSystem, *parts), plateaus, costs.PLATEAU_ITERATION),
+        _Candidate("stepwise CG", partial(StepwiseSystem, *parts), stepwise, costs.STEPWISE_ITERATION, marches=True),
+        _Candidate("plateau CG", partial(PlateauSystem, *parts), plateaus, costs.PLATEAU_ITERATION),
     ]
 
 

@@ -36,10 +36,12 @@ class NewtonSystem(ABC):
     Attributes:
         iterations: Those of its Krylov method, in all solves.
         budget: A solve that would take more of them raises a `BudgetError`.
+        squares_stiffness: Whether it forms normal equations, in which a stiff bound on the state costs digits.
     """
 
     iterations = 0
     budget = np.inf
+    squares_stiffness = False
 
     def pin_free_mode(self, model: Model) -> None:  # noqa: B027
         """Fix a mode that neither the control nor the objective sees, unless the equation's own solver drops it."""
