@@ -64,7 +64,8 @@ def fastest(*jobs, rounds=ROUNDS):
 
 
 def cost(run):
-    return f"{run['seconds']:.3g} s, {run['memory']:.2f} GB"
+    seconds = float(f"{run['seconds']:.3g}")
+    return f"{seconds:g} s, {run['memory']:.2f} GB"
 
 
 def comparison(problems, effort, rounds=ROUNDS):
