@@ -232,6 +232,8 @@ WITH_THE_KEYS = {
     fc.Control: {"rate", "start"},
     fc.Sensors: set(SENSOR_KEYS.split()) - {"weight"},
 }
+# These change only what is printed, which `test_progress.py` tests.
+PRINTING = {fc.Problem.simulate: {"verbose"}}
 FIXED = {"mesh", "degree", "space"}
 TESTED_ELSEWHERE = {"Constraints", "Solution", "load", "read_measurements", "read_mesh"}
 
@@ -245,7 +247,7 @@ def test_each_public_name_and_each_argument_has_a_row():
     named = {target.__name__ for target in ROWS} | TESTED_ELSEWHERE | HANDED
     assert {name for name in fc.__all__ if not name.endswith("Error")} <= named
     for target, (_, _, changes) in ROWS.items():
-        tested = arguments(changes).keys() | WITH_THE_KEYS.get(target, set())
+        tested = arguments(changes).keys() | WITH_THE_KEYS.get(target, set()) | PRINTING.get(target, set())
         assert tested == inspect.signature(target).parameters.keys(), target
 
 

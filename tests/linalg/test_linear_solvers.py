@@ -10,8 +10,9 @@ from petsc4py import PETSc
 from support import WORLD, box, bump, on_one_rank, unstructured
 
 import fecontrol as fc
-from fecontrol.linalg import condensation
+from fecontrol.linalg import condensation, plans, solvers
 from fecontrol.linalg.hybridization import _invert
+from fecontrol.linalg.iterative import Iteration
 from fecontrol.linalg.matrices import from_scipy
 from fecontrol.linalg.plans import Structure
 from fecontrol.linalg.solvers import LinearSolveError, SparseSolver
@@ -164,3 +165,18 @@ def test_a_solve_on_a_long_interval_keeps_its_digits():
     equation = fc.MixedElliptic(box("interval", cells))
     reduced = fc.Problem(equation, lambda y, u: y * ufl.dx, control).reduced()
     assert reduced.value(np.full(reduced.lower.size, 2.0)) - 2 == pytest.approx(1 / 6, rel=1e-9)
+
+
+def test_multigrid_that_is_used_often_gives_way_to_factors(monkeypatch):
+    def objective():
+        body = fc.Elliptic(box("tetrahedron", 6), diffusion=45)
+        return fc.Problem(body, fc.Tracking(state=1), fc.Control(l2=1e-7)).solve(kkt="reduced").objective
+
+    factorized = objective()
+    iterations = []
+    solve = Iteration.solve
+    monkeypatch.setattr(Iteration, "solve", lambda *arguments: iterations.append(1) or solve(*arguments))
+    monkeypatch.setattr(plans, "MULTIGRID_SIZE", 0)
+    monkeypatch.setattr(solvers, "SOLVES_BEFORE_FACTORIZING", 4)
+    assert objective() == pytest.approx(factorized, rel=1e-9)
+    assert len(iterations) == 3

@@ -30,6 +30,8 @@ ONE_PASS = 1e-3
 
 
 class CondensedSystem(ReducedSystem):
+    """For any control, steady ones included. Its solves are exact."""
+
     def __init__(self, system: System, terms: Sequence[Term], coordinates: Coordinates) -> None:
         super().__init__(system, terms, coordinates)
         self._gathered = Gathered(self)

@@ -145,7 +145,7 @@ class Cone(Barrier):
 
     def limit_stiffness(self, stiffness: float) -> None:
         """Each point gets its weight's share of this `stiffness`."""
-        self._compliance = 1 / (stiffness * self.weights[:, None]) if np.isfinite(stiffness) else None
+        self._compliance = 1 / (stiffness * self.weights[:, None])
 
     def violation(self, values: Array) -> Array:
         """By how much each point lies outside the cone; negative inside."""

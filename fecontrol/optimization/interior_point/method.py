@@ -20,10 +20,10 @@ from fecontrol.controls.variational import VariationalControl
 from fecontrol.errors import ConvergenceError
 from fecontrol.optimization.curvature import typical_curvature
 from fecontrol.optimization.interior_point.conditions import VARIABLES, Assessment, Unknowns, moved
-from fecontrol.optimization.interior_point.cones import AbsoluteValue
 from fecontrol.optimization.interior_point.infeasibility import proven_conflict
 from fecontrol.optimization.interior_point.levelling import jump_threshold, levelled
 from fecontrol.optimization.interior_point.merit import MOST_HALVINGS, Accepted, descend
+from fecontrol.optimization.interior_point.softening import Softening
 from fecontrol.optimization.interior_point.start import begin
 from fecontrol.optimization.interior_point.steps import newton_system
 from fecontrol.optimization.run import Guess, Outcome, Run
@@ -36,18 +36,6 @@ SHORT_STEP = 0.3
 """After a step this short that leaves the constraints unmet, the multipliers may prove that they must stay so."""
 DIVERGENCE = 1e24
 """Once the multipliers' work has grown by this factor, the objective is lost in its rounding."""
-STIFFEST = 1e11
-"""A plateau may be this much stiffer than the objective, which leaves five digits for the latter."""
-STIFFEST_BOUND = 1e8
-"""The same for a bound on the state, once a reduced matrix has shown that it lacks the digits for more."""
-STIFFNESS_STEP = 10
-"""That limit then moves by this factor, away from whichever of rounding and the spring holds up the method."""
-LATE_GAP = 1e-4
-"""Above this relative gap, dual equations that lag behind it are no sign of rounding."""
-LAG = 3
-"""Nor are they unless their error exceeds the gap by this factor."""
-SLOW_PROGRESS = 0.5
-"""A step that leaves more than this share of the residual is held up."""
 GAP_IN_TOLERANCES = 0.1
 """Where the relative gap waits for the equations."""
 MOST_POLISHING_STEPS = 4
@@ -102,8 +90,6 @@ class InteriorPoint:
         self._length = 1.0
         self._last_target = np.inf
         self._descends = False
-        self._bound_stiffness = np.inf
-        self._last_optimality = np.inf
         # These are additions to l2: the last one, the one to try first next time, and the least after a short step.
         self._extra_cost = 0.0
         self._needed_cost = 0.0
@@ -113,6 +99,7 @@ class InteriorPoint:
         """`formula` is the variational control whose values at the quadrature points are the unknowns, if any."""
         run = self.run
         self.problem, self.point = begin(self._origin, self._terms, self.step, guess, run.tolerance)
+        self._softening = Softening(self.problem)
         status = self.problem.assess(self.point)
         first_stake = status.stake
         rule = StallRule(PATIENCE, PROGRESS, STALL_LEVEL)
@@ -142,11 +129,7 @@ class InteriorPoint:
 
     def iterate(self, status: Assessment) -> Assessment:
         problem = self.problem
-        lagging = self._lagging(status)
-        if lagging:
-            self._soften_plateaus()
-        if self.step.squares_stiffness:
-            self._adapt_bounds(status, lagging)
+        self._softening.adapt(status, self.step.squares_stiffness)
         if self.system.convex_quadratic:
             self._full_step(status)
         else:
@@ -298,31 +281,6 @@ class InteriorPoint:
         if (self.problem.singular or equation.solvers.has_free_mode) and not equation.form.floating:
             reason += "; the state equation is singular, so for most controls its solution is missing or not unique"
         return replace(self.outcome(status), failure=reason, infeasible=infeasible)
-
-    def _lagging(self, status: Assessment) -> bool:
-        """Whether the gap closes before the dual equations hold, as it does where a barrier has grown too stiff."""
-        ahead = status.complementarity <= self.run.tolerance or LAG * status.complementarity < status.dual_error
-        return ahead and status.complementarity < LATE_GAP and status.dual_error > self.run.tolerance
-
-    def _soften_plateaus(self) -> None:
-        problem = self.problem
-        for entry in problem.terms:
-            if entry.term.kind is Kind.VARIATION and isinstance(entry.barrier, AbsoluteValue) and not problem.singular:
-                volume = self.control.extent * self.system.assembler.scheme.weights.sum()
-                curvature = self.control.l2 + typical_curvature(problem.model)
-                entry.barrier.limit_stiffness(STIFFEST * curvature * volume)
-
-    def _adapt_bounds(self, status: Assessment, lagging: bool) -> None:
-        """Under a tiny cost, their stiffness drowns all else in a reduced matrix."""
-        problem = self.problem
-        if lagging:
-            self._bound_stiffness = min(self._bound_stiffness / STIFFNESS_STEP, STIFFEST_BOUND)
-        elif status.optimality > SLOW_PROGRESS * self._last_optimality:
-            self._bound_stiffness *= STIFFNESS_STEP
-        self._last_optimality = status.optimality
-        for entry, cone in problem.cones:
-            if entry.term.variable == "state" and entry.term.width == 1 and not entry.term.dense:
-                cone.limit_stiffness(self._bound_stiffness * problem.objective_scale / entry.scale**2)
 
     def _predictor(self, status: Assessment) -> list[Array]:
         """Factorise, and aim at a gap of zero. Where the Hessian is not convex, the cost is raised until it is."""

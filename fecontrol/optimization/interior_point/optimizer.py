@@ -11,7 +11,7 @@ from fecontrol.system.system import System
 
 
 class InteriorPointOptimizer(Optimizer):
-    """For any problem. Its steps are dear unless the control has few unknowns, so the other methods go first."""
+    """For any problem. Its steps are dearer than those of a projection, so the other methods go first."""
 
     name = "interior point"
     keyword = "interior-point"
