@@ -26,6 +26,7 @@ from fecontrol.equations.parabolic import Parabolic
 from fecontrol.errors import ConvergenceError, InfeasibleError, InputError
 from fecontrol.fem.places import Boundary
 from fecontrol.mesh.files import read_mesh
+from fecontrol.mesh.refinement import refine
 from fecontrol.objectives.composed import Composed
 from fecontrol.objectives.functional import Functional
 from fecontrol.objectives.sensors import Sensors
@@ -74,5 +75,6 @@ __all__ = [
     "load",
     "read_measurements",
     "read_mesh",
+    "refine",
     "taylor_test",
 ]

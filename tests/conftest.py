@@ -15,6 +15,8 @@ import dolfinx
 import numpy as np
 import pytest
 
+from fecontrol.fem.compiler import options_for_integrals
+
 
 def pytest_addoption(parser):
     parser.addoption("--sample", type=int, help="of each test's parameters, run so many and those marked quick")
@@ -44,10 +46,15 @@ def precompiled_headers(tmp_path_factory):
     header = tmp_path_factory.mktemp("headers") / "python.h"
     header.write_text("#define Py_LIMITED_API\n#include <Python.h>\n#include <complex.h>\n")
     compiler = shlex.split(" ".join(sysconfig.get_config_vars("CC", "CFLAGS", "CCSHARED")))
-    options = ["-I", sysconfig.get_path("include"), "-std=c17", *dolfinx.jit.get_options()["cffi_extra_compile_args"]]
+    compiler += ["-I", sysconfig.get_path("include"), "-std=c17"]
+    # The compiler picks from this folder the version that suits its options.
+    versions = header.with_suffix(".h.gch")
+    versions.mkdir()
     with pytest.MonkeyPatch.context() as patch:
         if Path(compiler[0]).name.endswith("gcc") and not os.environ.keys() & {"CC", "CFLAGS", "CPPFLAGS"}:
-            subprocess.run([*compiler, *options, header], check=True)
+            for name, options in ("expressions", {}), ("integrals", options_for_integrals()):
+                flags = dolfinx.jit.get_options(options)["cffi_extra_compile_args"]
+                subprocess.run([*compiler, *flags, header, "-o", versions / name], check=True)
             patch.setenv("CPPFLAGS", f"-include {shlex.quote(str(header))}")
         yield
 

@@ -235,7 +235,7 @@ WITH_THE_KEYS = {
 # These change only what is printed, which `test_progress.py` tests.
 PRINTING = {fc.Problem.simulate: {"verbose"}}
 FIXED = {"mesh", "degree", "space"}
-TESTED_ELSEWHERE = {"Constraints", "Solution", "load", "read_measurements", "read_mesh"}
+TESTED_ELSEWHERE = {"Constraints", "Solution", "load", "read_measurements", "read_mesh", "refine"}
 
 
 def arguments(entry):

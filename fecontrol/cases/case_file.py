@@ -19,7 +19,7 @@ _CONTROL_KEYS = (
     "lower upper integral_lower integral_upper rate start"
 )
 KEYS = {
-    "mesh": "box cells shape nodes file",
+    "mesh": "box cells shape nodes file refine",
     "define": "",
     "data": f"{_TABLE_KEYS} average",
     "quadrature": "degree breaks",

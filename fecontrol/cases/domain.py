@@ -12,13 +12,14 @@ from fecontrol.errors import InputError
 from fecontrol.mesh.boxes import box_mesh, interval_mesh
 from fecontrol.mesh.distribution import GroupedMesh
 from fecontrol.mesh.files import read_mesh
-from fecontrol.mesh.refinement import refined
+from fecontrol.mesh.refinement import MOST_HALVINGS, refine
 from fecontrol.parallel import Array
 from fecontrol.text import naming
 
 
 def build_mesh(table: Table, constants: Constants, comm: MPI.Comm, *, halvings: int) -> GroupedMesh:
-    """The mesh of a `[mesh]` table, with every edge halved `halvings` times."""
+    """The mesh of a `[mesh]` table, with every edge halved `halvings` times more than it says."""
+    halvings += integer(table.get("refine", 0), "mesh.refine", 0, MOST_HALVINGS)
     if "file" in table:
         with naming("mesh.file"):
             mesh = read_mesh(table["file"], comm)
@@ -26,9 +27,7 @@ def build_mesh(table: Table, constants: Constants, comm: MPI.Comm, *, halvings: 
         mesh = interval_mesh(comm, constants.numbers(table["nodes"], "mesh.nodes"))
     else:
         return _box(table, constants, comm, factor=2**halvings)
-    for _ in range(halvings):
-        mesh = refined(mesh)
-    return mesh
+    return refine(mesh, halvings)
 
 
 def time_points(table: Table, constants: Constants, *, halvings: int) -> Array:

@@ -345,7 +345,9 @@ class NodalControl(SingleControl, CoefficientControl):
         return np.clip(_shrink(values, self.threshold), self.lower[steps], self.upper[steps])
 
     def _free_solve(self, moments: Array, free: Array) -> Array:
-        return moments * self.inverse * free
+        result = moments * self.inverse
+        result *= free
+        return result
 
 
 def as_nodal(control: DiscreteControl) -> NodalControl:

@@ -12,6 +12,7 @@ import ufl
 
 from fecontrol import progress
 from fecontrol.data.checks import require_positive
+from fecontrol.equations.affine import SplitResidual
 from fecontrol.equations.base import StationaryEquation, WeakForm
 from fecontrol.equations.components import components_of, nodal_components
 from fecontrol.equations.essential import Driven, Essential
@@ -26,10 +27,9 @@ from fecontrol.linalg.blocks import Blocks, RowwiseOperator, Scaled, Sum
 from fecontrol.linalg.components import Components
 from fecontrol.linalg.matrices import diagonal_matrix, from_entries
 from fecontrol.linalg.operators import Operator, SparseOperator
-from fecontrol.linalg.solvers import Solver
 from fecontrol.parallel import Array, anywhere, largest, smallest
 from fecontrol.time.assembly import Assembler, Values
-from fecontrol.time.scheme import Evolution, NonlinearRows
+from fecontrol.time.scheme import Evolution, Factorize, NonlinearRows
 from fecontrol.time.trajectory import Trajectory
 from fecontrol.time.variables import Variable, tiled
 
@@ -46,6 +46,7 @@ class StateEquation:
         state: The function that holds the state while a form is assembled.
         control: The control's pieces. Those that are loads are subtracted from the residual.
         assembler: Knows the time scheme and the quadrature.
+        sweeps: About how many the linear solvers should expect.
 
     Attributes:
         size: The number of the state's coefficients that this rank owns.
@@ -69,6 +70,7 @@ class StateEquation:
         state: dolfinx.fem.Function,
         control: Variable,
         assembler: Assembler,
+        sweeps: int,
     ) -> None:
         self.stationary = stationary
         self.form = form
@@ -98,7 +100,7 @@ class StateEquation:
         couplings = [coupling for share in self.shares for coupling in share.by_control]
         self.additive = not any(map(control.occurs_in, slopes + couplings))
         self.linear = self.constant_jacobian and self.additive
-        self.solvers = SolverFactory(assembler, self._unsolved, stationary.elliptic, stationary.factorizations)
+        self.solvers = SolverFactory(assembler, self._unsolved, stationary.elliptic, stationary.factorizations, sweeps)
 
     @cached_property
     def mass(self) -> Operator:
@@ -185,8 +187,7 @@ class StateEquation:
         """The derivative with respect to the state, which is factorised when it is first solved with."""
         if self._jacobian is not None and (self.constant_jacobian or self._same_coefficients(controls)):
             return self._jacobian
-        stiffness = self.assembler.operators(self._stiffness_form, self.values(states, controls))
-        assert stiffness is not None
+        stiffness = self._stiffness(self.values(states, controls))
         masses = None if self.storage is None else self.storage.inertia(controls).masses(states)
         alike = stiffness.constant and (masses is None or masses.constant)
         lasting = self.constant_jacobian and alike and len(set(self._scheme.weights)) <= MOST_KEPT_BLOCKS
@@ -248,6 +249,18 @@ class StateEquation:
         self._jacobian = None
         self.solvers.release()
 
+    def _stiffness(self, values: Values) -> Blocks:
+        if not self.state.occurs_in(self._stiffness_form) or Trajectory.of(values[self.function]).steady:
+            blocks = self.assembler.operators(self._stiffness_form, values)
+            assert blocks is not None
+            return blocks
+        split = self._split
+        return Blocks(lambda row: split.stiffness(values, row), constant=self._scheme.rows == 1)
+
+    @cached_property
+    def _split(self) -> SplitResidual:
+        return SplitResidual(self.form.residual, self.function, self.control, self.assembler)
+
     def _count(self) -> None:
         self.solves += 1
         progress.report(f"{self.solves} PDE solves")
@@ -261,9 +274,9 @@ class StateEquation:
         states = self._scheme.march(self._nonlinear_rows(controls), inertia, guess, earlier)
         return states if self.free_constant is None else self.free_constant.removed(states)
 
-    def _factorization(self, name: str) -> Callable[[Operator, float], Solver]:
+    def _factorization(self, name: str) -> Factorize:
         solvers = self.solvers
-        return lambda block, shift: solvers.factorize(block, name)
+        return lambda block, shift, rows: solvers.factorize(block, name, rows)
 
     @property
     def _sweeps(self) -> bool:
@@ -323,12 +336,12 @@ class StateEquation:
         assembler = self.assembler
 
         def residual(state: Array, row: int) -> Array:
-            result = assembler.vector(self.form.residual, self.values(assembler.steady(state), controls), row)
+            result = self._split.vector(self.values(assembler.steady(state), controls), row)
             self._subtract_loads(result, controls[row])
             return result
 
         def stiffness(state: Array, row: int) -> Operator:
-            return assembler.operator(self._stiffness_form, self.values(assembler.steady(state), controls), row)
+            return self._split.stiffness(self.values(assembler.steady(state), controls), row)
 
         return NonlinearRows(residual, stiffness, self.solvers.factorize, self._unsolved, self._fields)
 

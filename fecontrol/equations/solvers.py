@@ -3,13 +3,16 @@
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
+import dolfinx
 import numpy as np
 import ufl
 from petsc4py import PETSc
 
 from fecontrol.equations.layout import layout_of
-from fecontrol.fem.coarsening import hat_multipliers, patches
-from fecontrol.linalg.cellwise import CellwiseOperator
+from fecontrol.fem import spaces
+from fecontrol.fem.coarsening import MeshLevels, patches
+from fecontrol.linalg.cellwise import Cells, CellwiseOperator
+from fecontrol.linalg.coarse import CoarseLevel
 from fecontrol.linalg.hybridization import Facets, HybridSolver
 from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.options import PREFIX, chosen
@@ -17,8 +20,11 @@ from fecontrol.linalg.plans import Structure
 from fecontrol.linalg.refinement import TOLERABLE_LOSS, RefinedSolver, loss_on_interval
 from fecontrol.linalg.singularity import Experience
 from fecontrol.linalg.solvers import ConstrainedSolver, Solver
-from fecontrol.parallel import Array, anywhere
+from fecontrol.parallel import Array, anywhere, lasting
 from fecontrol.time.assembly import Assembler
+
+PRECONDITIONER_SWEEPS = 40
+"""About how often the blocks of a preconditioner are solved with."""
 
 type _Key = tuple[float, tuple[tuple[str, str], ...]]
 """The shift of a block, and the user's PETSc options."""
@@ -28,16 +34,16 @@ type _Key = tuple[float, tuple[tuple[str, str], ...]]
 class _Kept:
     """A solver, and the matrix that it is for."""
 
-    entries: Array
+    block: Operator
     fixed: Array
     solver: Solver
     experience: Experience
 
-    def serves(self, entries: Array, fixed: Array) -> bool:
+    def serves(self, block: Operator, fixed: Array) -> bool:
         # What a solver has learnt of a singular matrix holds for the loads of its own solve only.
         if self.experience.has_free_mode:
             return False
-        return np.array_equal(self.entries, entries) and np.array_equal(self.fixed, fixed)
+        return np.array_equal(self.block.entries, block.entries) and np.array_equal(self.fixed, fixed)
 
 
 type KeptSolvers = dict[_Key, _Kept]
@@ -52,9 +58,11 @@ class SolverFactory:
         fixed: Marks the coefficients that boundary conditions prescribe.
         elliptic: Whether Cholesky and multigrid apply.
         kept: Where solvers wait for the next solve. Only those that this solve uses are put back.
+        sweeps: About how often each block of the equation itself will be solved with, in each row.
     """
 
-    def __init__(self, assembler: Assembler, fixed: Array, elliptic: bool, kept: KeptSolvers) -> None:
+    def __init__(self, assembler: Assembler, fixed: Array, elliptic: bool, kept: KeptSolvers, sweeps: int) -> None:
+        self._sweeps = sweeps
         self._assembler = assembler
         self._fixed = fixed
         self._elliptic = elliptic
@@ -67,29 +75,35 @@ class SolverFactory:
         """Whether a solve has shown that a part of the state, such as the constant in a pressure, is arbitrary."""
         return self._structure.experience.has_free_mode
 
-    def factorize(self, block: Operator, name: str = "pde") -> Solver:
-        """A new solver, under the options prefix of that `name`."""
+    def factorize(self, block: Operator, name: str = "pde", rows: int = 1) -> Solver:
+        """A new solver, under the options prefix of that `name`, for a block that so many `rows` share."""
         # This frees the factors that the new ones replace.
         PETSc.garbage_cleanup(self._assembler.comm)
+        solves = rows * (self._sweeps if name == "pde" else PRECONDITIONER_SWEEPS)
         if not isinstance(block, CellwiseOperator):
-            return ConstrainedSolver(block, self._fixed, replace(self._structure, name=name))
-        solver = HybridSolver(block, self._facets, replace(self._facet_structure, name=name))
+            return ConstrainedSolver(block, self._fixed, replace(self._structure, name=name, solves=solves))
+        solver = HybridSolver(block, self._facets, replace(self._facet_structure, name=name, solves=solves))
         topology = self._assembler.mesh.topology
         loss = loss_on_interval(topology.index_map(topology.dim).size_global)
         if topology.dim == 1 and loss > TOLERABLE_LOSS:
             return RefinedSolver(block, solver, loss)
         return solver
 
-    def reused(self, block: Operator, shift: float) -> Solver:
+    def reused(self, block: Operator, shift: float, rows: int) -> Solver:
         """The solver that an earlier solve left for this `shift`, or a new one if the `block` has changed since."""
         key = (shift, tuple(sorted(chosen(f"{PREFIX}pde_").items())))
         kept = self._reusable.pop(key, None)
-        entries = block.entries
-        if kept is None or anywhere(self._assembler.comm, not kept.serves(entries, self._fixed)):
+        if kept is None or anywhere(self._assembler.comm, not kept.serves(block, self._fixed)):
             del kept
-            kept = _Kept(entries, self._fixed, self.factorize(block), self._structure.experience)
+            kept = _Kept(block, self._fixed, self.factorize(block, "pde", rows), self._structure.experience)
         self._kept[key] = kept
         return kept.solver
+
+    def coarse_level(self) -> CoarseLevel | None:
+        """One that can stand for a Lagrange space, if the mesh has it."""
+        if self._assembler.mesh.topology.dim == 1:
+            return None
+        return CoarseLevel.of(self._structure, self._fixed, spaces.global_size(self._assembler.space))
 
     def release(self) -> None:
         """Drop the earlier solvers that this solve has not used."""
@@ -97,22 +111,24 @@ class SolverFactory:
 
     @cached_property
     def _structure(self) -> Structure:
-        spatial = self._assembler.spatial
-        labels = cache(lambda: patches(spatial.mesh, spatial.cells))
+        """Solvers outlive a solve, so nothing here refers to the forms."""
+        space = self._assembler.space
         timed = self._assembler.scheme.times is not None
-        dimension = spatial.mesh.topology.dim
-        layout = None if self._elliptic or dimension < 3 else cache(partial(layout_of, self._assembler.space))
-        return Structure(dimension, self._elliptic, timed, patches=labels, layout=layout)
+        dimension = space.mesh.topology.dim
+        structure = Structure(dimension, self._elliptic, timed)
+        if not self._elliptic:
+            return replace(structure, layout=cache(partial(layout_of, space)) if dimension == 3 else None)
+        levels = None
+        if not space.ufl_element().is_mixed:
+            levels = MeshLevels.of_lagrange(space)
+        return replace(structure, patches=cache(partial(_patches_of, space)), levels=levels)
 
     @cached_property
     def _facet_structure(self) -> Structure:
         spatial = self._assembler.spatial
         labels = cache(partial(patches, spatial.mesh, self._facets.multipliers))
-        structure = replace(self._structure, patches=labels)
-        # On hexahedra, some trilinear functions have no mean on any facet.
-        if not spatial.mesh.ufl_cell().is_simplex:
-            return structure
-        return replace(structure, interpolation=cache(partial(hat_multipliers, spatial, self._facets)))
+        levels = MeshLevels.of_facets(spatial, self._facets)
+        return replace(self._structure, patches=labels, levels=levels)
 
     @cached_property
     def _facets(self) -> Facets:
@@ -123,3 +139,8 @@ class SolverFactory:
         outflows = outflows.reshape(cells.width, -1)[:, : cells.count]
         per_facet = len(assembler.space.dofmap.dof_layout.entity_dofs(assembler.mesh.topology.dim - 1, 0))
         return Facets(cells, outflows, assembler.mesh.ufl_cell().num_facets, per_facet, self._fixed)
+
+
+def _patches_of(space: dolfinx.fem.FunctionSpace) -> Array:
+    cells = Cells(spaces.global_cell_dofs(space), spaces.owned_size(space), lasting(space.mesh.comm))
+    return patches(space.mesh, cells)

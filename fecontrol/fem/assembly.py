@@ -13,11 +13,12 @@ import ufl
 from petsc4py import PETSc
 
 from fecontrol.fem import jit, measures, spaces
+from fecontrol.fem.patterns import Pattern
 from fecontrol.fem.quadrature import Quadrature
-from fecontrol.fem.symbolic import Expression, takes_last_component_only
+from fecontrol.fem.symbolic import Expression, takes_last_component_only, with_branches
 from fecontrol.linalg.cellwise import Cells, CellwiseOperator
 from fecontrol.linalg.matrices import from_rows, from_scipy
-from fecontrol.linalg.operators import Operator, SparseOperator
+from fecontrol.linalg.operators import Operator, SparseOperator, Transposed
 from fecontrol.parallel import Array, lasting
 
 
@@ -39,10 +40,10 @@ class SpaceAssembler:
         self.comm = lasting(space.mesh.comm)
         self.quadrature = quadrature
         self.entity_maps: list[dolfinx.mesh.EntityMap] = []
-        self._cellwise = cellwise
+        self.cellwise = cellwise
         # The keys are the ids of spaces, which their compiled forms keep alive.
         self._scratch: dict[int, dolfinx.la.Vector] = {}
-        self._pattern: dolfinx.cpp.la.SparsityPattern | None = None
+        self._patterns: dict[dolfinx.fem.Form | None, Pattern | None] = {}
 
     @cached_property
     def cells(self) -> Cells:
@@ -70,6 +71,11 @@ class SpaceAssembler:
             if takes_last_component_only(form):
                 broken = self._broken_states
             form = ufl.replace(form, dict(zip(form.arguments(), broken, strict=True)))
+        elif self._has_a_column_for_each_cell(form):
+            test, trial = form.arguments()
+            by_cell = ufl.TestFunction(spaces.cell_by_cell(self.space))
+            # An argument that is constant on each cell has no derivative, once the derivatives are carried out.
+            form = ufl.replace(ufl.algorithms.expand_derivatives(form), {test: by_cell, trial: 1})
         subdomains: dict[str, list[tuple[int, Array]]] = {kind: [] for kind in measures.ROW_WIDTHS}
         integrals = []
         for integral in form.integrals():
@@ -79,7 +85,7 @@ class SpaceAssembler:
                 if entities is not None:
                     label = len(known)
                     known.append((label, entities.ravel()))
-                integrand = piece.integrand()
+                integrand = with_branches(piece.integrand())
                 if rewrite is not None:
                     integrand = rewrite(integrand)
                 integrals.append(piece.reconstruct(integrand=integrand, subdomain_id=label, subdomain_data=known))
@@ -109,8 +115,10 @@ class SpaceAssembler:
     def operator(self, form: ufl.Form, compiled: dolfinx.fem.Form) -> Operator:
         if self._is_cellwise(form):
             return CellwiseOperator(self.cell_matrices(compiled), self.cells)
-        if self._couples_every_cell(form):
-            return SparseOperator(self._on_shared_pattern(compiled))
+        if self._has_a_column_for_each_cell(form):
+            return self._by_columns(form, compiled)
+        if all(space.dofmap.index_map_bs == 1 for space in compiled.function_spaces):
+            return SparseOperator(self._pattern_of(form, compiled).assemble(compiled))
         matrix = dolfinx.fem.petsc.assemble_matrix(compiled)
         matrix.assemble()
         pointers, columns, values = matrix.getValuesCSR()
@@ -135,29 +143,40 @@ class SpaceAssembler:
         with_ghosts = columns.reshape(len(columns), test.dof_layout.num_dofs, -1).swapaxes(0, 1)
         return with_ghosts[:, :, : self.cells.count]
 
-    def _on_shared_pattern(self, compiled: dolfinx.fem.Form) -> PETSc.Mat:
-        """DOLFINx fills its own matrix in a quarter of the time that a new pattern and PETSc's insertion take."""
-        if self._pattern is None:
-            self._pattern = dolfinx.fem.create_sparsity_pattern(compiled)
-            self._pattern.finalize()
-        matrix = dolfinx.la.matrix_csr(self._pattern)
-        dolfinx.fem.assemble_matrix(matrix, compiled)
-        matrix.scatter_reverse()
-        size = spaces.owned_size(self.space)
-        pointers = matrix.indptr[: size + 1].astype(np.int32)
-        count = pointers[-1]
-        column_map = matrix.index_map(1)
-        columns = spaces.global_numbers(column_map)[matrix.indices[:count]]
-        rows = scipy.sparse.csr_array((matrix.data[:count].copy(), columns, pointers), (size, column_map.size_global))
-        return from_scipy(rows, size, self.comm)
+    def _by_columns(self, form: ufl.Form, compiled: dolfinx.fem.Form) -> Operator:
+        """The cells' vectors are the rows of the transpose, which needs no sparsity pattern."""
+        numbers = form.arguments()[1].ufl_function_space().dofmap.list[:, 0]
+        count = self.mesh.topology.index_map(self.mesh.topology.dim).size_local
+        width = self.space.dofmap.list.shape[1]
+        vectors = dolfinx.fem.assemble_vector(compiled).array[: count * width]
+        columns = spaces.global_numbers(self.space.dofmap.index_map).take(self.space.dofmap.list[:count].ravel())
+        pointers = np.arange(0, len(columns) + 1, width, dtype=np.int32)
+        rows = scipy.sparse.csr_array((vectors, columns, pointers), (count, spaces.global_size(self.space)))
+        if (np.diff(numbers[:count]) < 0).any():
+            rows = rows[np.argsort(numbers[:count])]
+        return Transposed(SparseOperator(from_scipy(rows, spaces.owned_size(self.space), self.comm)))
 
-    def _couples_every_cell(self, form: ufl.Form) -> bool:
-        """Whether a form has the pattern of the state's mass matrix, without blocks."""
+    def _has_a_column_for_each_cell(self, form: ufl.Form) -> bool:
+        """Whether a form takes a number on each cell to the state's space, by integrals over all cells."""
+        arguments = [argument.ufl_function_space() for argument in form.arguments()]
+        if len(arguments) != 2 or arguments[0] is not self.space or arguments[1].mesh is not self.mesh:
+            return False
+        element = arguments[1].ufl_element()
+        constant = not arguments[1].value_shape and element.is_cellwise_constant() and not element.has_custom_quadrature
+        everywhere = all(integral.subdomain_id() == "everywhere" for integral in form.integrals())
+        only_cells = len(form.integrals_by_type("cell")) == len(form.integrals())
+        return constant and everywhere and only_cells and self.space.dofmap.index_map_bs == 1
+
+    def _pattern_of(self, form: ufl.Form, compiled: dolfinx.fem.Form) -> Pattern:
+        """Forms on all cells of the state's space share one. Any other keeps its own once it is assembled again."""
         everywhere = any(integral.subdomain_id() == "everywhere" for integral in form.integrals_by_type("cell"))
-        return everywhere and self._within_cells(form) and self.space.dofmap.index_map_bs == 1
+        key = None if everywhere and self._within_cells(form) else compiled
+        pattern = self._patterns.get(key) or Pattern(compiled, self.comm)
+        self._patterns[key] = pattern if key is None or key in self._patterns else None
+        return pattern
 
     def _is_cellwise(self, form: ufl.Form) -> bool:
-        return self._cellwise and self._within_cells(form)
+        return self.cellwise and self._within_cells(form)
 
     def _within_cells(self, form: ufl.Form) -> bool:
         """Whether a form couples the state's coefficients, and only those that share a cell."""

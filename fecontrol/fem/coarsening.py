@@ -1,4 +1,7 @@
-"""What the linear solvers need to know of the mesh: patches of cells, and the linear functions on it."""
+"""What the linear solvers need to know of the mesh: patches of cells, and coarser spaces."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import dolfinx
 import numpy as np
@@ -10,12 +13,46 @@ from fecontrol.fem import spaces
 from fecontrol.fem.assembly import SpaceAssembler
 from fecontrol.linalg.cellwise import Cells
 from fecontrol.linalg.hybridization import Facets
+from fecontrol.mesh.hierarchy import Hierarchy, embedding
+from fecontrol.mesh.parts import Part
 from fecontrol.parallel import Array
 
 PATCH_SIZE = 270
 """The most unknowns in a patch. Larger patches make a solve cheaper, and its set-up dearer."""
 SAMPLE_SPACING = 101
 """One cell in this many is measured to find the typical width of a cell along each axis."""
+
+
+class MeshLevels:
+    """The levels of multigrid: the continuous functions of degree one on a mesh, and those of its `hierarchy`.
+
+    `embedding` gives their map to the unknowns of a system, unless they are these themselves.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, embedding: Callable[[], PETSc.Mat] | None) -> None:
+        self._hierarchy = hierarchy
+        self._embedding = embedding
+
+    @classmethod
+    def of_lagrange(cls, space: dolfinx.fem.FunctionSpace) -> "MeshLevels":
+        if space.ufl_element().degree == 1:
+            return cls(Hierarchy(space.mesh, space), None)
+        return cls(Hierarchy(space.mesh), partial(embedding, space))
+
+    @classmethod
+    def of_facets(cls, assembler: SpaceAssembler, facets: Facets) -> "MeshLevels":
+        hierarchy = Hierarchy(assembler.mesh)
+        return cls(hierarchy, lambda: hat_multipliers(assembler, facets, hierarchy.linear))
+
+    @property
+    def coarsest(self) -> int | None:
+        coarsest = self._hierarchy.coarsest
+        return None if self._embedding is None and coarsest == self._hierarchy.vertices else coarsest
+
+    @cached_property
+    def interpolations(self) -> list[PETSc.Mat]:
+        own = [] if self._embedding is None else [self._embedding()]
+        return own + self._hierarchy.interpolations()
 
 
 def patches(mesh: dolfinx.mesh.Mesh, unknowns: Cells) -> Array:
@@ -31,14 +68,22 @@ def patches(mesh: dolfinx.mesh.Mesh, unknowns: Cells) -> Array:
     return unknowns.least(_clusters(corners / np.where(widths > 0, widths, 1), cells_per_patch))
 
 
-def hat_multipliers(assembler: SpaceAssembler, facets: Facets) -> PETSc.Mat:
-    """The map from continuous linear functions to their traces, as the multipliers of a hybridised system."""
-    linear = dolfinx.fem.functionspace(assembler.mesh, ("Lagrange", 1))
+def hat_multipliers(assembler: SpaceAssembler, facets: Facets, linear: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
+    """The map from the continuous `linear` functions to their traces, as the multipliers of a hybridised system.
+
+    Piola's map keeps outflows, so cells whose vertices are ordered alike have the same. One of each kind is assembled.
+    """
+    mesh = assembler.mesh
+    mesh.topology.create_entity_permutations()
+    orders = mesh.topology.get_cell_permutation_info()[: facets.cells.count]
+    _, examples, kinds = np.unique(orders, return_index=True, return_inverse=True)
     hat = ufl.TrialFunction(spaces.broken(linear, overlaid=True))
     test, _ = assembler.broken_arguments
-    flux = ufl.split(test)[0]
-    outflows = assembler.cell_matrices(assembler.compile(assembler.prepared(ufl.div(hat * flux) * ufl.dx)))
-    return facets.interpolation(outflows, spaces.global_cell_dofs(linear), spaces.owned_size(linear))
+    cells = Part(mesh, on_boundary=False, entities=np.sort(examples).astype(np.int32))
+    outflows = assembler.prepared(ufl.div(hat * ufl.split(test)[0]) * cells.measure)
+    moments = assembler.cell_matrices(assembler.compile(outflows))[: facets.width, :, examples]
+    moments *= facets.signs[:, None, examples]
+    return facets.interpolation(moments, kinds, spaces.global_cell_dofs(linear), spaces.owned_size(linear))
 
 
 def _clusters(points: Array, size: int) -> Array:

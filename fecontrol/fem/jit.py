@@ -15,6 +15,7 @@ import uuid
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -26,6 +27,7 @@ import numpy as np
 import ufl
 
 from fecontrol.errors import InputError
+from fecontrol.fem.compiler import options_for_integrals
 from fecontrol.parallel import Array, on_first_rank, together
 
 QUOTED_CHARACTERS = 400
@@ -38,7 +40,7 @@ def form(integrals: ufl.Form, comm: MPI.Comm, entity_maps: Sequence[dolfinx.mesh
     # A form remembers its signature, which may have been computed under other print options.
     integrals = ufl.Form(integrals.integrals())
     with exact_printing():
-        options = _publish(integrals, comm)
+        options = _publish(integrals, options_for_integrals(), comm)
         return dolfinx.fem.form(
             integrals, dtype=np.float64, jit_options=options, jit_comm=MPI.COMM_SELF, entity_maps=list(entity_maps)
         )
@@ -49,7 +51,8 @@ def expression(
 ) -> dolfinx.fem.Expression:
     points = np.atleast_2d(np.asarray(points, dtype=np.float64))
     with exact_printing():
-        options = _publish((value, points), comm)
+        # Values at points may lie on a branch cut, so they are computed as written.
+        options = _publish((value, points), {}, comm)
         return dolfinx.fem.Expression(
             value, points, MPI.COMM_SELF, jit_options=options, dtype=np.float64, entity_maps=list(entity_maps)
         )
@@ -71,18 +74,18 @@ def exact_printing() -> AbstractContextManager[object]:
     )
 
 
-def _publish(source: Source, comm: MPI.Comm) -> dict[str, Path]:
+def _publish(source: Source, options: dict[str, Any], comm: MPI.Comm) -> dict[str, Any]:
     """Make sure that every rank finds `source` compiled, and return the JIT options that lead to it."""
-    folder = dolfinx.jit.get_options()["cache_dir"] / "fecontrol" / _key(source)
-    on_first_rank(comm, lambda: _build(source, folder))
+    folder = dolfinx.jit.get_options()["cache_dir"] / "fecontrol" / _key(source, options)
+    on_first_rank(comm, lambda: _build(source, options, folder))
     with together(comm):
-        _build(source, folder)  # Some ranks may not share a file system with the first.
-    return {"cache_dir": folder}
+        _build(source, options, folder)  # Some ranks may not share a file system with the first.
+    return options | {"cache_dir": folder}
 
 
-def _key(source: Source) -> str:
+def _key(source: Source, options: dict[str, Any]) -> str:
     """A hash of the source, of the options of FFCx and the C compiler, and of the libraries' versions."""
-    options = dolfinx.jit.get_options()
+    options = dolfinx.jit.get_options(options)
     circumstances = [
         sorted(ffcx.get_options().items()),
         [options[name] for name in ("cffi_extra_compile_args", "cffi_debug", "cffi_libraries")],
@@ -113,13 +116,13 @@ def _is_complete(folder: Path) -> bool:
     return suffixes >= {".c", ".cached", ".so"}
 
 
-def _build(source: Source, folder: Path) -> None:
+def _build(source: Source, options: dict[str, Any], folder: Path) -> None:
     if _is_complete(folder):
         return
     draft = folder.with_name(f"draft-{uuid.uuid4().hex}")
     try:
         draft.mkdir(parents=True)  # Unlike a temporary folder, this follows the umask.
-        _compile(source, draft)
+        _compile(source, options | {"cache_dir": draft})
         _rename(draft, folder)
     except OSError as error:
         raise InputError(f"cannot write the form cache ({error}); point XDG_CACHE_HOME to a writable folder") from error
@@ -127,9 +130,9 @@ def _build(source: Source, folder: Path) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _compile(source: Source, folder: Path) -> None:
+def _compile(source: Source, options: dict[str, Any]) -> None:
     try:
-        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": np.float64}, {"cache_dir": folder})
+        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, source, {"scalar_type": np.float64}, options)
     except (Exception, ufl.algorithms.check_arities.ArityMismatch) as error:
         hint = ""
         if "Verification" in type(error).__name__:

@@ -8,6 +8,9 @@ import numpy as np
 from fecontrol.mesh.parts import Part
 from fecontrol.parallel import Array
 
+CACHE_LINE = 8
+"""The numbers that a line of the processor's cache holds."""
+
 
 def owned_size(space: dolfinx.fem.FunctionSpace) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
@@ -75,16 +78,29 @@ def broken(space: dolfinx.fem.FunctionSpace, *, overlaid: bool = False) -> dolfi
     """The same basis functions with every cell numbered on its own, or with all cells numbered alike.
 
     Assembling on these spaces keeps the cells' vectors and matrices apart, already oriented as in `space`.
-    Coefficient i of cell c has the number i * cells + c, or just i if `overlaid`. So the cell is the last index
-    of what is assembled, as cellwise operators need it, and no transposed copy is made.
+    Coefficient i of cell c has the number i * stride + c, or just i if `overlaid`. So the cell is the last index
+    of what is assembled, as cellwise operators need it, and no transposed copy is made. The stride is a little more
+    than the number of cells, since with a power of two all entries of a cell would evict each other from the cache.
     """
     cells, width = space.dofmap.list.shape
     if overlaid:
         size = width
         numbers = np.tile(np.arange(size, dtype=np.int32), (cells, 1))
     else:
-        size = width * cells
-        numbers = np.arange(size, dtype=np.int32).reshape(width, cells).T.copy()
+        lines = cells // CACHE_LINE + 1
+        stride = CACHE_LINE * (lines | 1)
+        size = width * stride
+        numbers = np.add.outer(np.arange(cells, dtype=np.int32), np.arange(0, size, stride, dtype=np.int32))
+    return _renumbered(space, numbers, size)
+
+
+def cell_by_cell(space: dolfinx.fem.FunctionSpace) -> dolfinx.fem.FunctionSpace:
+    """A `broken` space in which the coefficients of each cell lie together."""
+    dofs = space.dofmap.list
+    return _renumbered(space, np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape), dofs.size)
+
+
+def _renumbered(space: dolfinx.fem.FunctionSpace, numbers: Array, size: int) -> dolfinx.fem.FunctionSpace:
     index_map = dolfinx.common.IndexMap(MPI.COMM_SELF, size)
     numbering = dolfinx.graph.adjacencylist(numbers)._cpp_object
     dofmap = dolfinx.cpp.fem.DofMap(space.dofmap.dof_layout, index_map, 1, numbering, 1)

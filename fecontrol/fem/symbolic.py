@@ -14,7 +14,8 @@ type Symbolic = Expression | ufl.Integral | ufl.Form
 type Terminal = ufl.Coefficient | ufl.Constant
 
 _DEFERRED = (ufl.classes.Variable, ufl.classes.VariableDerivative, ufl.classes.CoefficientDerivative)
-_BRANCHING = (ufl.classes.Condition, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue)
+_EXTREMES = (ufl.classes.MinValue, ufl.classes.MaxValue)
+_BRANCHING = (ufl.classes.Condition, ufl.classes.Abs, *_EXTREMES)
 
 
 class Instant(dolfinx.cpp.fem.Constant_float64):
@@ -32,7 +33,7 @@ def expanded(item: Symbolic) -> Symbolic:
     return rewritten(derived, ufl.classes.Variable, lambda variable: variable.ufl_operands[0])
 
 
-def rewritten(item: Symbolic, kind: type, rewrite: Callable[[Expression], Expression]) -> Symbolic:
+def rewritten(item: Symbolic, kind: type | tuple[type, ...], rewrite: Callable[[Expression], Expression]) -> Symbolic:
     """An expression or a form with each node of a `kind` passed through `rewrite`, from the leaves up."""
     return map_integrand_dags(_Rewriter(kind, rewrite), item)
 
@@ -65,8 +66,20 @@ def has_kinks(item: Symbolic, functions: Sequence[Expression]) -> bool:
     return any(depends(node, *functions) for node in ufl.algorithms.extract_type(item, _BRANCHING))
 
 
+def with_branches(value: Expression) -> Expression:
+    """`value` with conditionals for its minima and maxima. C's fmin and fmax keep a kernel from being vectorised."""
+
+    def branched(node: Expression) -> Expression:
+        first, second = node.ufl_operands
+        beats = ufl.gt if isinstance(node, ufl.classes.MaxValue) else ufl.lt
+        # As in those functions, a number beats NaN.
+        return ufl.conditional(ufl.Or(beats(first, second), ufl.ne(second, second)), first, second)
+
+    return rewritten(value, _EXTREMES, branched) if ufl.algorithms.extract_type(value, _EXTREMES) else value
+
+
 class _Rewriter(MultiFunction):
-    def __init__(self, kind: type, rewrite: Callable[[Expression], Expression]) -> None:
+    def __init__(self, kind: type | tuple[type, ...], rewrite: Callable[[Expression], Expression]) -> None:
         super().__init__()
         self._kind = kind
         self._rewrite = rewrite

@@ -163,7 +163,7 @@ class Tiles(RowwiseOperator):
 
 def capacity(operator: Operator) -> int:
     """How many rows' worth of such an operator to keep. Later ones are rebuilt in each sweep."""
-    entries = max(1.0, largest(operator.comm, operator.entries.size))
+    entries = max(1.0, largest(operator.comm, operator.count))
     count = max(KEPT_AT_LEAST, int(KEPT_ENTRIES // entries))
     return count if operator.comm.size == 1 else min(count, KEPT_IN_PARALLEL)
 

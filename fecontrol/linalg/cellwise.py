@@ -12,11 +12,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from fecontrol.linalg.matrices import from_entries, from_rows, offset
-from fecontrol.linalg.operators import SKEW, Operator, SparseOperator
+from fecontrol.linalg.operators import Operator, SparseOperator
 from fecontrol.linalg.scaling import or_one
-from fecontrol.parallel import Array, anywhere
+from fecontrol.parallel import Array
 
-BATCH_ENTRIES = 60_000
+BATCH_ENTRIES = 100_000
 """How many entries of the cells' matrices are worked on together, so that they stay in the cache."""
 LEAST_BATCH = 16
 """The fewest cells in a batch, so that NumPy's inner loops do not vanish for large elements."""
@@ -38,6 +38,7 @@ class Cells:
         foreign = (self._places < 0) | (self._places >= size)
         ghosts, numbers = np.unique(np.append(dofs[foreign], -1), return_inverse=True)
         self._places[foreign] = size + numbers[:-1]
+        self._has_zeros = len(numbers) > 1
         self._local_size = size + len(ghosts)
         # The first row of this matrix is empty, and gives the zero. Each other row fetches one entry.
         pointers = np.append(0, np.arange(len(ghosts)))
@@ -46,10 +47,10 @@ class Cells:
     def gather(self, values: Array, start: int = 0) -> Array:
         """The copies of each cell's coefficients from `start` on."""
         if self.comm.size > 1:
-            ghosts = self._ghosts.apply(values)
-        else:
-            ghosts = np.zeros(1)
-        return np.concatenate([values, ghosts]).take(self._places[start:], mode="clip")
+            values = np.concatenate([values, self._ghosts.apply(values)])
+        elif self._has_zeros:
+            values = np.append(values, 0.0)
+        return values.take(self._places[start:], mode="clip")
 
     def scatter(self, copies: Array, start: int = 0) -> Array:
         """For each entry, the sum of its `copies`, which cover each cell's coefficients from `start` on."""
@@ -87,16 +88,6 @@ class CellwiseOperator(Operator):
         dofs = self.cells.dofs[self.start :]
         rows = np.where(self.blocks != 0, dofs[:, None], -1)
         return from_entries(rows, dofs, self.blocks, self.shape, self.comm)
-
-    @cached_property
-    def symmetric(self) -> bool:
-        """Whether each cell's matrix is symmetric.
-
-        `Operator.symmetric` sees only their sum, in which the skew parts of neighbours can cancel. Hybridisation
-        inverts them one by one, so a symmetric sum does not make the system on the facets symmetric.
-        """
-        skew = any(_is_skew(self.blocks[batch]) for batch in batches(self.blocks))
-        return not anywhere(self.comm, skew)
 
     def apply(self, values: Array, transpose: bool = False) -> Array:
         if values.ndim == 1:
@@ -136,14 +127,6 @@ def unit_sizes(blocks: Array, alike: int) -> Array:
         fill = abs(blocks[i, :i] * blocks[:i, i]) / pivots[:i]
         pivots[i] = or_one(abs(blocks[i, i]) + fill.max(axis=0))
     return np.sqrt(pivots)
-
-
-def _is_skew(blocks: Array) -> bool:
-    differences = abs(blocks - blocks.swapaxes(0, 1))
-    if not differences.any():
-        return False
-    sizes = unit_sizes(blocks, 1)
-    return bool((differences > SKEW * sizes[:, None] * sizes).any())
 
 
 def multiply_blocks(blocks: Array, vectors: Array, transpose: bool) -> Array:

@@ -37,7 +37,7 @@ class Components:
         weights = self._weights if values.ndim == 2 else np.ones(1)
         with np.errstate(over="ignore", invalid="ignore"):
             if self._masks is None:
-                squares = [weights @ np.einsum("mi,mi->m", rows, rows)]
+                squares = [weights @ np.vecdot(rows, rows)]
             elif len(rows) == 1:
                 squares = weights[0] * (self._masks @ np.square(rows[0]))
             else:

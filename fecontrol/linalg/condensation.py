@@ -1,7 +1,7 @@
 """Static condensation of small patches, which leaves MUMPS only the skeleton between them.
 
 MUMPS spends most of a 2D analysis and back-substitution on the tiny fronts at the bottom of its tree,
-and analyses on one rank. PETSc's own Cholesky is several times faster there, and needs no message.
+and analyses on one rank. PETSc's own factors are several times faster there, and need no message.
 With I the patches' interiors and B the skeleton, the system that remains is
     S = A_BB - A_BI inv(A_II) A_IB.
 """
@@ -28,17 +28,18 @@ MOST_GROWTH = 100
 
 
 class Condensation:
-    """Eliminates the interiors of the patches from a symmetric matrix.
+    """Eliminates the interiors of the patches from a matrix whose pattern is symmetric.
 
     Args:
         matrix: The matrix A.
         patches: A label for each of this rank's unknowns. Any labels give the right answer.
+        symmetric: Whether its entries are symmetric too.
 
     Attributes:
         skeleton: The matrix S, or None if some patch is nearly singular or there is no skeleton.
     """
 
-    def __init__(self, matrix: PETSc.Mat, patches: Array) -> None:
+    def __init__(self, matrix: PETSc.Mat, patches: Array, symmetric: bool) -> None:
         comm = matrix.comm.tompi4py()
         diagonal = matrix.getDiagonal().array.copy()
         block, coupled_to_other_ranks = _own_block(matrix)
@@ -51,48 +52,54 @@ class Condensation:
         inner_rows = block[self._inner][:, np.concatenate([self._inner, self._outer])]
         inner_patches = patches[self._inner]
         coupling = inner_rows[:, len(inner) :]
+        # This is the transpose of A_BI, which has the pattern of A_IB.
+        back = coupling if symmetric else block[self._outer][:, self._inner].T.tocsr()
         self._batches = _batches(inner_patches)
-        self._solvers = [_cholesky(inner_rows[batch, batch]) for batch in self._batches]
+        self._solvers = [_InnerSolver(inner_rows[batch, batch], symmetric) for batch in self._batches]
         del inner_rows, block
-        self._to_inner = coupling.tocsc()  # The skeleton is the shorter side to loop over.
-        self._to_outer = self._to_inner.T
+        # The skeleton is the shorter side to loop over.
+        to_inner = coupling.tocsc()
+        self._couplings = {False: to_inner, True: to_inner if symmetric else back.tocsc()}
 
-        update = self._schur_update(coupling, inner_patches)
+        update = self._schur_update(coupling.sorted_indices(), back.sorted_indices(), inner_patches)
         bounded = abs(update.diagonal()) <= MOST_GROWTH * abs(diagonal[self._outer])
         self.skeleton: PETSc.Mat | None = None
         if not anywhere(comm, ~bounded) and anywhere(comm, separating):
             self.skeleton = self._skeleton(matrix, update)
 
-    def solve(self, load: Array, solve_skeleton: Callable[[Array], Array]) -> Array:
-        """The solution with A, given a solver for S."""
+    def solve(self, load: Array, solve_skeleton: Callable[[Array], Array], transpose: bool) -> Array:
+        """The solution with A, given a solver for S. Both may be transposed."""
         inner_load = load.take(self._inner)
-        outer_solution = solve_skeleton(load.take(self._outer) - self._to_outer @ self._solve_inner(inner_load))
-        inner_load -= self._to_inner @ outer_solution
+        passed_on = self._couplings[not transpose].T @ self._solve_inner(inner_load, transpose)
+        outer_solution = solve_skeleton(load.take(self._outer) - passed_on)
+        inner_load -= self._couplings[transpose] @ outer_solution
         result = np.empty(len(load))
-        result[self._inner] = self._solve_inner(inner_load)
+        result[self._inner] = self._solve_inner(inner_load, transpose)
         result[self._outer] = outer_solution
         return result
 
-    def _solve_inner(self, load: Array) -> Array:
+    def _solve_inner(self, load: Array, transpose: bool) -> Array:
         result = np.empty(len(load))
         for batch, solver in zip(self._batches, self._solvers, strict=True):
-            solver(load[batch], result[batch])
+            (solver.transposed if transpose else solver.plain)(load[batch], result[batch])
         return result
 
-    def _schur_update(self, coupling: scipy.sparse.csr_array, patches: Array) -> scipy.sparse.csr_array:
+    def _schur_update(
+        self, coupling: scipy.sparse.csr_array, back: scipy.sparse.csr_array, patches: Array
+    ) -> scipy.sparse.csr_array:
         """A_BI inv(A_II) A_IB, as the sum of the patches' shares."""
         size = len(self._outer)
         if not self._batches:
             return scipy.sparse.csr_array((size, size))
+        # The shares are those of the transpose, since transposing their sum is the fastest way to sort its columns.
         pieces = [
-            _shares(coupling[batch].tocoo(), patches[batch], solver)
+            _shares(back[batch].tocoo(), coupling[batch].data, patches[batch], solver.transposed)
             for batch, solver in zip(self._batches, self._solvers, strict=True)
         ]
         adding = scipy.sparse.eye_array(size, format="csr")[np.concatenate([targets for targets, _ in pieces])]
         shares = scipy.sparse.vstack([rows for _, rows in pieces], format="csr")
         del pieces
-        shares = adding.T.tocsr() @ shares
-        return shares.T.tocsr()  # The sum is symmetric, and this is the fastest way to sort its columns.
+        return (adding.T.tocsr() @ shares).T.tocsr()
 
     def _skeleton(self, matrix: PETSc.Mat, update: scipy.sparse.csr_array) -> PETSc.Mat:
         comm = matrix.comm.tompi4py()
@@ -133,21 +140,27 @@ def _separating(block: scipy.sparse.csr_array, patches: Array, required: Array) 
     return separating | thin[patches]
 
 
-def _cholesky(block: scipy.sparse.csr_array) -> Transfer:
-    """A solver on this rank alone. If the block is singular, its results are not finite."""
-    pc = PETSc.PC().create(MPI.COMM_SELF)
-    pc.setOperators(from_scipy(block, block.shape[1], MPI.COMM_SELF))
-    pc.setType("cholesky")
-    pc.setFactorOrdering("nd")
-    pc.setFactorPivot(zeropivot=0.0)  # The default is an absolute threshold.
-    pc.setUp()
-    return Transfer(pc.apply, block.shape, MPI.COMM_SELF)
+class _InnerSolver:
+    """The `plain` and the `transposed` solve with a `block` on this rank. If it is singular, they are not finite."""
+
+    def __init__(self, block: scipy.sparse.csr_array, symmetric: bool) -> None:
+        pc = PETSc.PC().create(MPI.COMM_SELF)
+        pc.setOperators(from_scipy(block, block.shape[1], MPI.COMM_SELF))
+        pc.setType("cholesky" if symmetric else "lu")
+        pc.setFactorOrdering("nd")
+        pc.setFactorPivot(zeropivot=0.0)  # The default is an absolute threshold.
+        pc.setUp()
+        self.plain = Transfer(pc.apply, block.shape, MPI.COMM_SELF)
+        self.transposed = self.plain if symmetric else Transfer(pc.applyTranspose, block.shape, MPI.COMM_SELF)
 
 
-def _shares(coupling: scipy.sparse.coo_array, patches: Array, solve: Transfer) -> tuple[Array, scipy.sparse.csr_array]:
+def _shares(
+    coupling: scipy.sparse.coo_array, back: Array, patches: Array, solve: Transfer
+) -> tuple[Array, scipy.sparse.csr_array]:
     """Each patch's share of A_BI inv(A_II) A_IB, as the skeleton's unknowns and a row for each.
 
-    The patches' interiors are apart, so one solve finds a column of every share.
+    `coupling` is A_IB, and `back` holds the entries of A_BI that mirror it. The patches' interiors are apart, so one
+    solve finds a column of every share.
     """
     size = coupling.shape[1]
     # A pair is a patch and an unknown on its border. Sorted, the pairs of each patch lie together.
@@ -163,7 +176,7 @@ def _shares(coupling: scipy.sparse.coo_array, patches: Array, solve: Transfer) -
     columns = np.arange(lengths.max(initial=0))
     loads = np.zeros((len(columns), len(patches)))
     loads[places[pair_of_entry], coupling.row] = coupling.data
-    rows = scipy.sparse.csr_array((coupling.data, (pair_of_entry, coupling.row)), (len(pairs), len(patches)))
+    rows = scipy.sparse.csr_array((back, (pair_of_entry, coupling.row)), (len(pairs), len(patches)))
     values = np.array([rows @ solve(load) for load in loads]).reshape(len(columns), len(pairs))
 
     # A patch with a short border has no part in the last loads.

@@ -63,7 +63,7 @@ class Factorization:
     def _substitute(self, load: Array, transpose: bool) -> Array:
         if self._condensation is None:
             return self._solver.solve(load, transpose)
-        return self._condensation.solve(load, lambda rest: self._solver.solve(rest, transpose))
+        return self._condensation.solve(load, lambda rest: self._solver.solve(rest, transpose), transpose)
 
     def _factorize(self, matrix: PETSc.Mat, options: PetscOptions) -> Probe:
         """Try what helps against each failure, and return the probe of the factors that stand."""
@@ -80,11 +80,14 @@ class Factorization:
                 raise singular()
         if not self.ksp.pc.getFailedReason():
             probe = Probe.of(matrix, self._symmetric, self._substitute)
-            if failures.uses_mumps(self.ksp) or probe.backward_error <= STABILITY:
+            # The patches of a condensation are factorised without pivoting too, which only a definite matrix allows.
+            pivoted = failures.uses_mumps(self.ksp) and (self._symmetric or self._condensation is None)
+            if pivoted or probe.backward_error <= STABILITY:
                 return probe
         package_is_chosen = "pc_factor_mat_solver_type" in chosen(f"{PREFIX}{self._structure.name}_")
         if package_is_chosen or not failures.has_mumps():
             raise failures.lack_of_pivoting(self.ksp)
+        self._condensation = None
         return self._factorize(matrix, direct_options(self._symmetric, self._structure.dimension))
 
     def _examine(self, matrix: PETSc.Mat, options: PetscOptions) -> None:

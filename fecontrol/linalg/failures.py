@@ -4,10 +4,8 @@ from petsc4py import PETSc
 
 from fecontrol.errors import ConvergenceError, InputError
 from fecontrol.linalg.options import chosen
-from fecontrol.linalg.preparation import set_up
+from fecontrol.linalg.preparation import FACTORIZATIONS, set_up
 
-FACTORIZATIONS = ("lu", "cholesky")
-"""The preconditioners of PETSc that are direct solvers."""
 MOST_ROOM = 4000
 """The percentage over its own estimate beyond which MUMPS is given no more workspace."""
 ROOM_GROWTH = 4

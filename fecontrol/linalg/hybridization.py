@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 from fecontrol.linalg.cellwise import Cells, CellwiseOperator, batches, multiply_blocks, unit_sizes
 from fecontrol.linalg.failures import LinearSolveError
-from fecontrol.linalg.matrices import as_vec, from_entries, offset
+from fecontrol.linalg.matrices import as_vec, from_cells, from_entries, offset
+from fecontrol.linalg.operators import SKEW
 from fecontrol.linalg.plans import Structure
 from fecontrol.linalg.solvers import SparseSolver
 from fecontrol.parallel import Array, anywhere
@@ -21,7 +22,7 @@ NEGLIGIBLE_MOMENT = 1e-10
 """A moment this much smaller than those of its cell's first basis function is a zero with rounding."""
 NEGLIGIBLE_COUPLING = 1e-14
 """Facets at right angles are coupled by rounding only, which would cause fill. This is relative to the diagonal."""
-LARGEST_ELIMINATION = 6
+LARGEST_ELIMINATION = 20
 """Cell matrices of up to this many rows are inverted all at once, and larger ones by LAPACK."""
 LEAST_PIVOT = 1e-3
 """A pivot below this share of the terms that it sums has lost too many digits to go on without pivoting."""
@@ -57,7 +58,8 @@ class Facets:
 
         self.size = int(constrained.sum())
         first = offset(self.size, cells.comm)
-        numbers = np.where(constrained, first + np.cumsum(constrained) - 1, -1)
+        numbers = np.full(cells.size, -1.0)
+        numbers[constrained] = np.arange(first, first + self.size)
         self.multipliers = Cells(cells.gather(numbers)[: self.width].astype(PETSc.IntType), self.size, cells.comm)
 
         # The two cells at a facet see opposite outflows, which orients the jump without a message.
@@ -65,19 +67,29 @@ class Facets:
         self.signs = np.repeat(np.sign(flux.sum(axis=1)), per_facet, axis=0).astype(np.int8)
         self.constant = (cells.scatter(np.abs(outflow)) / copies)[constrained]
 
-    def interpolation(self, moments: Array, vertices: Array, size: int) -> PETSc.Mat:
+    def interpolation(self, moments: Array, kinds: Array, vertices: Array, size: int) -> PETSc.Mat:
         """The multipliers of the hat functions, of which this rank owns `size`.
 
-        `moments[i, j, cell]` is the outflow of basis function i, weighted by the hat function `vertices[j, cell]`.
+        `moments[i, j, kinds[cell]]` is the signed outflow of basis function i, weighted by the hat function
+        `vertices[j, cell]`.
         """
         multipliers = self.multipliers
         # Both cells at a facet would give the same row, so it is left to the one with the positive sign.
-        one_sided = multipliers.gather(self._one_sided) > 0
-        local, cells = np.nonzero((self.signs > 0) | one_sided)
-        values = moments[local, :, cells] * self.signs[local, cells, None]
-        rounding = NEGLIGIBLE_MOMENT * abs(moments[0]).max(axis=0)[cells, None]
-        rows = np.where(abs(values) > rounding, multipliers.dofs[local, cells, None], -1)
-        return from_entries(rows, vertices.T[cells], values, (self.size, size), multipliers.comm)
+        giving = (self.signs > 0) & (multipliers.dofs >= 0)
+        if anywhere(multipliers.comm, self._one_sided):
+            giving |= multipliers.gather(self._one_sided) > 0
+        present = abs(moments) > NEGLIGIBLE_MOMENT * abs(moments[0]).max(axis=0)
+        nothing = np.zeros(0, dtype=PETSc.IntType)
+        pieces: list[tuple[Array, Array, Array]] = [(nothing, nothing, nothing)]
+        for i, gives in enumerate(giving):
+            cells = np.flatnonzero(gives)
+            numbers = multipliers.dofs[i].take(cells)
+            own_kinds = kinds.take(cells)
+            for j in np.flatnonzero(present[i].any(axis=1)):
+                rows = np.where(present[i, j].take(own_kinds), numbers, -1)
+                pieces.append((rows, vertices[j].take(cells), moments[i, j].take(own_kinds)))
+        rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
+        return from_entries(rows, columns, values, (self.size, size), multipliers.comm)
 
 
 class HybridSolver:
@@ -89,20 +101,24 @@ class HybridSolver:
         self._inverse = _invert(operator.blocks, comm, facets.width)
         self._solver: SparseSolver | None = None
         if anywhere(comm, facets.size):
-            matrix = self._facet_matrix()
+            matrix, symmetric = self._facet_matrix()
             # Multigrid must know the multipliers of a constant state.
             constant = as_vec(facets.constant, comm)
             constant.normalize()
             matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[constant], comm=comm))
-            self._solver = SparseSolver(matrix, operator.symmetric, structure)
+            self._solver = SparseSolver(matrix, symmetric, structure)
 
     def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         facets = self._facets
         cell_loads = facets.cells.gather(load * facets.share)
         if self._solver is not None:
             multipliers = self._solver.solve(self._jumps(cell_loads, transpose), transpose, accuracy)
-            cell_loads[: facets.width] += facets.multipliers.gather(multipliers) * facets.signs
-        return facets.cells.scatter(multiply_blocks(self._inverse, cell_loads, transpose)) * facets.share
+            traces = facets.multipliers.gather(multipliers)
+            traces *= facets.signs
+            cell_loads[: facets.width] += traces
+        result = facets.cells.scatter(multiply_blocks(self._inverse, cell_loads, transpose))
+        result *= facets.share
+        return result
 
     def _jumps(self, cell_loads: Array, transpose: bool) -> Array:
         """C inv(A) b: the jumps of the flux if each cell is solved on its own."""
@@ -111,16 +127,27 @@ class HybridSolver:
             blocks = self._inverse[:, : facets.width]
         else:
             blocks = self._inverse[: facets.width]
-        return facets.multipliers.scatter(multiply_blocks(blocks, cell_loads, transpose) * facets.signs)
+        outflows = multiply_blocks(blocks, cell_loads, transpose)
+        outflows *= facets.signs
+        return facets.multipliers.scatter(outflows)
 
-    def _facet_matrix(self) -> PETSc.Mat:
-        """S = -C inv(A) C'."""
+    def _facet_matrix(self) -> tuple[PETSc.Mat, bool]:
+        """S = -C inv(A) C', and whether each cell's share of it is symmetric."""
         facets = self._facets
-        dofs = facets.multipliers.dofs
-        blocks = self._inverse[: facets.width, : facets.width] * (-facets.signs[:, None] * facets.signs)
-        weak = np.array([abs(row) < NEGLIGIBLE_COUPLING * abs(row[index]) for index, row in enumerate(blocks)])
-        rows = np.where(weak & weak.swapaxes(0, 1), -1, dofs[:, None])
-        return from_entries(rows, dofs, blocks, (facets.size, facets.size), facets.cells.comm)
+        width = facets.width
+        # With the cell as the first index, the entries of a row lie together, and are summed twice as fast.
+        values = np.empty((facets.cells.count, width, width))
+        skew = False
+        for batch in batches(self._inverse[:width, :width]):
+            signs = facets.signs[batch[1:]]
+            blocks = self._inverse[:width, :width][batch] * (-signs[:, None] * signs)
+            roots = np.sqrt(abs(np.einsum("iic->ic", blocks)))
+            sizes = roots[:, None] * roots
+            skew = skew or bool((blocks - blocks.swapaxes(0, 1) > SKEW * sizes).any())
+            blocks *= ~(abs(blocks) < NEGLIGIBLE_COUPLING * sizes)
+            values[batch[2]] = blocks.transpose(2, 0, 1)
+        comm = facets.cells.comm
+        return from_cells(facets.multipliers.dofs.T, values, facets.size, comm), not anywhere(comm, skew)
 
 
 def _invert(blocks: Array, comm: MPI.Comm, fluxes: int | None = None) -> Array:
@@ -133,7 +160,7 @@ def _invert(blocks: Array, comm: MPI.Comm, fluxes: int | None = None) -> Array:
         for batch in batches(blocks):
             eliminated = False
             if len(blocks) <= LARGEST_ELIMINATION:
-                eliminated = _eliminate(blocks[batch], inverse[batch])
+                eliminated = _eliminate(blocks[batch], inverse[batch], fluxes)
             if not eliminated:
                 inverse[batch] = _invert_with_pivoting(blocks[batch], fluxes)
     except np.linalg.LinAlgError:
@@ -150,27 +177,26 @@ def _invert_with_pivoting(blocks: Array, fluxes: int) -> Array:
     return np.linalg.inv((blocks * scale).transpose(2, 0, 1)).transpose(1, 2, 0) * scale
 
 
-def _eliminate(blocks: Array, inverse: Array) -> bool:
-    """Fill `inverse` by Gauss-Jordan elimination on all cells at once, and return whether that was safe.
+def _eliminate(blocks: Array, inverse: Array, fluxes: int) -> bool:
+    """Fill `inverse` by bordering on all cells at once, and return whether that was safe.
 
-    This spares a LAPACK call for each tiny matrix. With the definite flux block first no pivoting is needed,
-    unless a pivot loses digits by cancellation.
+    The inverse of the leading block grows by a row and a column at a time. This spares a LAPACK call for each tiny
+    matrix. With the definite flux block first no pivoting is needed, unless a pivot loses digits by cancellation.
     """
     work = blocks.copy()
-    update = np.empty(blocks.shape)
-    # These two are views, which follow the elimination.
-    diagonal = np.einsum("iic->ic", work)
-    changes = np.einsum("iic->ic", update)
-    magnitude = abs(diagonal)
     for k in range(len(work)):
-        if not (abs(diagonal[k]) > LEAST_PIVOT * magnitude[k]).all():
+        leading = work[:k, :k]
+        column = multiply_blocks(leading, work[:k, k], transpose=False)
+        row = multiply_blocks(leading, work[k, :k], transpose=True)
+        terms = work[k, :k] * column
+        pivot = work[k, k] - terms.sum(axis=0)
+        # Among definite rows the terms stay below the diagonal, so larger ones come from a tiny earlier pivot.
+        least = np.minimum(abs(pivot), abs(work[k, k])) if k < fluxes else abs(pivot)
+        if not (least > LEAST_PIVOT * (abs(work[k, k]) + abs(terms).sum(axis=0))).all():
             return False
-        column = work[:, k].copy()
-        work[:, k] = 0
-        work[k, k] = 1
-        work[k] /= column[k]
-        column[k] = 0
-        work -= np.multiply(column[:, None], work[k], out=update)
-        magnitude += abs(changes)
+        work[k, k] = 1 / pivot
+        np.multiply(column, -work[k, k], out=work[:k, k])
+        np.multiply(row, -work[k, k], out=work[k, :k])
+        leading -= work[:k, k, None] * row
     inverse[:] = work
     return True

@@ -8,34 +8,42 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from fecontrol.parallel import Array, anywhere
+from fecontrol.parallel import Array, anywhere, largest
 
 type Comm = MPI.Comm | PETSc.Comm
-type CompressedRows = tuple[Array, Array, Array]
-"""The pointers to the rows' starts, the columns and the values."""
+
+
+class RowPattern:
+    """The places of this rank's compressed rows. Columns are global and sorted, and it owns `width` of them."""
+
+    def __init__(self, pointers: Array, columns: Array, width: int, comm: MPI.Comm) -> None:
+        pointers = np.ascontiguousarray(pointers, PETSc.IntType)
+        columns = np.ascontiguousarray(columns, PETSc.IntType)
+        self._comm = comm
+        self._sizes = ((len(pointers) - 1, None), (width, None))
+        self._own = pointers, columns
+        if comm.size > 1:
+            # PETSc would split the entries in this rank's own columns from the others several times slower.
+            first = offset(width, comm)
+            self._is_own = (columns >= first) & (columns < first + width)
+            self._others = np.flatnonzero(~self._is_own)
+            foreign_pointers = np.searchsorted(self._others, pointers).astype(PETSc.IntType)
+            self._own = pointers - foreign_pointers, columns[self._is_own] - first
+            self._foreign = foreign_pointers, columns[self._others]
+
+    def matrix(self, values: Array) -> PETSc.Mat:
+        """One that takes these `values` over."""
+        if self._comm.size == 1:
+            return PETSc.Mat().createAIJWithArrays(self._sizes, (*self._own, values), comm=self._comm)
+        pointers, columns = self._foreign
+        # PETSc renumbers these columns in place.
+        parts = (*self._own, values[self._is_own]), (pointers, columns.copy(), values[self._others])
+        return PETSc.Mat().createAIJWithArrays(self._sizes, parts, comm=self._comm)
 
 
 def from_rows(pointers: Array, columns: Array, values: Array, width: int, comm: MPI.Comm) -> PETSc.Mat:
-    """A matrix that takes over this rank's compressed rows. Columns are global and sorted; it owns `width` of them."""
-    pointers = np.ascontiguousarray(pointers, PETSc.IntType)
-    columns = np.ascontiguousarray(columns, PETSc.IntType)
-    sizes = ((len(pointers) - 1, None), (width, None))
-    if comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays(sizes, (pointers, columns, values), comm=comm)
-    parts = _split_columns(pointers, columns, values, offset(width, comm), width)
-    return PETSc.Mat().createAIJWithArrays(sizes, parts, comm=comm)
-
-
-def _split_columns(
-    pointers: Array, columns: Array, values: Array, first: int, width: int
-) -> tuple[CompressedRows, CompressedRows]:
-    """The entries in this rank's own columns, and the others. PETSc would split them several times slower."""
-    own = (columns >= first) & (columns < first + width)
-    foreign = np.flatnonzero(~own)
-    foreign_pointers = np.searchsorted(foreign, pointers).astype(PETSc.IntType)
-    own_part = (pointers - foreign_pointers, columns[own] - first, values[own])
-    foreign_part = (foreign_pointers, columns[foreign], values[foreign])
-    return own_part, foreign_part
+    """A matrix that takes over this rank's compressed rows, as `RowPattern` describes them."""
+    return RowPattern(pointers, columns, width, comm).matrix(values)
 
 
 def from_scipy(rows: scipy.sparse.csr_array, width: int, comm: MPI.Comm) -> PETSc.Mat:
@@ -63,6 +71,33 @@ def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, i
     own = scipy.sparse.csr_array((values, (rows, columns)), (height, comm.allreduce(width)))
     del entries, rows, columns, values
     return from_scipy(own, width, comm)
+
+
+def from_cells(dofs: Array, blocks: Array, size: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The sum of the `blocks[cell, i, j]` at the global `dofs[cell, i]`, without its zeros. It spoils the blocks.
+
+    Negative indices are dropped, and this rank owns `size` rows and columns.
+    """
+    dofs = np.ascontiguousarray(dofs)
+    width = dofs.shape[1]
+    first = offset(size, comm)
+    blocks.swapaxes(1, 2)[dofs < 0] = 0
+    # Each row of a block is a row of this matrix. Another one sums those that belong to this rank.
+    columns = np.repeat(np.maximum(dofs, 0), width, axis=0).ravel()
+    pointers = np.arange(0, blocks.size + 1, width, dtype=np.int32 if blocks.size < 2**31 else np.int64)
+    pieces = scipy.sparse.csr_array((blocks.ravel(), columns, pointers), (dofs.size, comm.allreduce(size)))
+    rows = dofs.ravel()
+    own = (rows >= first) & (rows < first + size)
+    mine: Array = np.flatnonzero(own).astype(pointers.dtype)
+    result = scipy.sparse.csr_array((np.ones(len(mine)), (rows[mine] - first, mine)), (size, dofs.size)) @ pieces
+    result.sort_indices()
+    if comm.size > 1:
+        others = np.flatnonzero(~own & (rows >= 0))
+        foreign = pieces[others].tocoo()
+        entries = [rows[others][foreign.row], foreign.col, foreign.data]
+        _send_to_owners(entries, size, comm)
+        result += scipy.sparse.csr_array((entries[2], (entries[0], entries[1])), result.shape)
+    return from_scipy(result, size, comm)
 
 
 def _send_to_owners(entries: list[Array], height: int, comm: MPI.Comm) -> None:
@@ -124,16 +159,36 @@ def block_diagonal(blocks: Array, comm: MPI.Comm) -> PETSc.Mat:
     return from_rows(pointers, columns, np.array(blocks).ravel(), size, comm)
 
 
-def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A `matrix` that is symmetric but for rounding, without its stored zeros.
+def with_symmetric_pattern(matrix: PETSc.Mat, symmetric: bool) -> PETSc.Mat:
+    """A copy on which PETSc's orderings do not loop for ever. One that is `symmetric` loses its stored zeros."""
+    mirrored = matrix.transpose(PETSc.Mat())
+    if not symmetric:
+        mirrored.zeroEntries()
+    mirrored.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    if not symmetric:
+        return mirrored
+    rows = to_scipy(mirrored)
+    mirrored.destroy()
+    rows.eliminate_zeros()
+    rows.data /= 2
+    return from_scipy(rows, matrix.getLocalSize()[1], matrix.comm.tompi4py())
 
-    It is averaged with its transpose first, since PETSc's orderings loop for ever on a pattern that is not symmetric.
-    """
-    if not anywhere(matrix.comm.tompi4py(), matrix.getValuesCSR()[2] == 0):
-        return matrix
-    doubled = matrix.transpose(PETSc.Mat())
-    doubled.axpy(1.0, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-    return select_rows(doubled, np.ones(matrix.getLocalSize()[0], dtype=bool), 0.5)
+
+def decoupled(matrix: PETSc.Mat, fixed: Array) -> PETSc.Mat:
+    """A copy whose `fixed` rows and columns hold only a diagonal entry, as large as the largest of the others."""
+    comm = matrix.comm.tompi4py()
+    free = as_vec(~fixed, comm)
+    result = matrix.copy()
+    diagonal = abs(result.getDiagonal().array)
+    size = largest(comm, diagonal[~fixed])
+    size = size if 0 < size < np.inf else 1.0
+    result.diagonalScale(free, free)
+    # Entries that are in the pattern already are set ten times faster.
+    if anywhere(comm, diagonal == 0):
+        result.axpy(size, diagonal_matrix(fixed, comm))
+    else:
+        result.setDiagonal(as_vec(size * fixed, comm), PETSc.InsertMode.ADD_VALUES)
+    return result
 
 
 def matrix_sum(matrices: Sequence[PETSc.Mat | None]) -> PETSc.Mat | None:

@@ -60,6 +60,11 @@ class Operator(ABC):
     def entries(self) -> Array:
         """The numbers this rank stores."""
 
+    @property
+    def count(self) -> float:
+        """How many they are."""
+        return self.entries.size
+
     @abstractmethod
     def apply(self, values: Array, transpose: bool = False) -> Array:
         """The image of a vector, or of each row of `values`."""
@@ -105,6 +110,10 @@ class SparseOperator(Operator):
     def entries(self) -> Array:
         return self.matrix.getValuesCSR()[2]
 
+    @property
+    def count(self) -> float:
+        return self.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+
     def apply(self, values: Array, transpose: bool = False) -> Array:
         product = self._transposed_product if transpose else self._product
         if values.ndim == 1:
@@ -138,6 +147,36 @@ class SparseOperator(Operator):
     @cached_property
     def _transpose(self) -> PETSc.Mat:
         return self.matrix.transpose(PETSc.Mat())
+
+
+class Transposed(Operator):
+    """The transpose of an `operator`. It makes a matrix of its own only if one is asked for."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.comm = operator.comm
+        self.shape = (operator.shape[1], operator.shape[0])
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        return self.operator.matrix.transpose(PETSc.Mat())
+
+    @property
+    def entries(self) -> Array:
+        return self.operator.entries
+
+    def apply(self, values: Array, transpose: bool = False) -> Array:
+        return self.operator.apply(values, not transpose)
+
+    def plus(self, factor: float, other: Operator) -> Operator:
+        return SparseOperator(self.matrix).plus(factor, other)
+
+    def diagonal(self) -> Array:
+        return self.operator.diagonal()
+
+
+def transposed_matrix(operator: Operator) -> PETSc.Mat:
+    return operator.operator.matrix if isinstance(operator, Transposed) else operator.matrix.transpose(PETSc.Mat())
 
 
 def _multiply_in_batches(matrix: PETSc.Mat, values: Array, result: Array, comm: MPI.Comm) -> None:

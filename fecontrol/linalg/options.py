@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 PREFIX = "fecontrol_"
-SOLVER_NAMES = ("pde", "reduced", "kkt", "shifted", "saddle", "mass", "control")
+SOLVER_NAMES = ("pde", "coarse", "reduced", "kkt", "shifted", "saddle", "mass", "control")
 """Each solver reads the options that begin with the prefix, its name and an underscore."""
 
 type PetscOptions = dict[str, object]

@@ -1,35 +1,24 @@
 """Which solver a sparse system gets by default, and with which PETSc options."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from petsc4py import PETSc
 
+from fecontrol.linalg.costs import Cost, Estimates
 from fecontrol.linalg.failures import has_mumps
 from fecontrol.linalg.fields import Layout
+from fecontrol.linalg.multigrid import Levels
 from fecontrol.linalg.options import PetscOptions
 from fecontrol.linalg.singularity import Experience
 from fecontrol.parallel import Array
 
-MULTIGRID_SIZE = 15_000
-"""Beyond this many unknowns, an elliptic system in 3D gets multigrid."""
-MULTIGRID_SIZE_IN_TIME = 60_000
-"""A time loop repays a factorisation many times over, so it turns to multigrid later."""
-OWN_MULTIGRID_SIZE = 60_000
-"""The same for a user's equation, stationary or in time. Multigrid knows less of it, and may fail."""
-SPLIT_SIZE = 200_000
-"""With a pressure a solve takes so many cycles that a factorisation is faster for as long as it fits."""
-CONDENSATION_SIZE = 20_000
-"""Beyond this many unknowns on a single rank, a symmetric elliptic system in 2D is condensed."""
-CONDENSATION_SIZE_IN_TIME = 600_000
-"""PETSc's own factors are slow to compute but the fastest to apply, so a time loop keeps them for longer."""
-CONDENSATION_SIZE_PER_RANK = 1000
-"""PETSc's own factors exist on one rank only, so several ranks turn to condensation early."""
-CHOLESKY_SIZE_2D = 120_000
-"""Up to this many unknowns, PETSc's own factors serve a 2D system that cannot be condensed."""
-CHOLESKY_SIZE_3D = 3000
-"""Up to this many unknowns, PETSc's own factors serve a 3D system."""
+USUAL_SOLVES = 10
+"""About how often an optimiser solves with the matrix of a stationary problem, or sweeps through time."""
+LARGEST_DIRECT_LEVEL = 2000
+"""A coarsest level of up to this size is factorised on every rank. A larger one gets algebraic levels."""
 EXTRA_WORKSPACE = 60
 """The percentage that is added to MUMPS's estimate of its workspace, since pivoting needs room."""
 
@@ -47,9 +36,10 @@ class Structure:
         dimension: That of the mesh.
         elliptic: Whether it needs no pivoting and suits multigrid.
         timed: Whether a time loop solves with it.
+        solves: How often the matrix is expected to be solved with.
         name: The solver's name in the prefix of its options.
         patches: Gives a label for each unknown, which those that lie together share.
-        interpolation: Gives the map from a smaller space that holds the smooth solutions, and suits multigrid better.
+        levels: Those for multigrid, as far as they are known.
         layout: Gives that of a system in 3D which is not known to be elliptic, if it has one.
         experience: What the solvers of all matrices of this structure have seen.
     """
@@ -57,9 +47,10 @@ class Structure:
     dimension: int
     elliptic: bool
     timed: bool = False
+    solves: float = USUAL_SOLVES
     name: str = "pde"
     patches: Callable[[], Array] | None = None
-    interpolation: Callable[[], PETSc.Mat] | None = None
+    levels: Levels | None = None
     layout: Callable[[], Layout | None] | None = None
     experience: Experience = field(default_factory=Experience, compare=False)
 
@@ -80,88 +71,79 @@ def direct_options(symmetric: bool, dimension: int) -> PetscOptions:
 class Plan(Enum):
     """How a system is solved, unless the user's options name a preconditioner."""
 
-    CHOLESKY = auto()
+    OWN_FACTORS = auto()
     CONDENSATION = auto()
     MUMPS = auto()
-    MULTIGRID = auto()
-    AUXILIARY_SPACE = auto()
+    LEVELS = auto()
+    ALGEBRAIC = auto()
     FIELD_SPLIT = auto()
 
     @classmethod
-    def choose(cls, matrix: PETSc.Mat, symmetric: bool, structure: Structure, plain: bool) -> "Plan":
-        """A `plain` plan is one PETSc preconditioner on the whole matrix, whose options the user can adjust."""
-        size = matrix.getSize()[0]
-        ranks = matrix.comm.size
-        if structure.elliptic and structure.dimension == 3 and size > _multigrid_size(structure):
-            if plain or structure.interpolation is None:
-                return cls.MULTIGRID
-            return cls.AUXILIARY_SPACE
-        layout = None if plain else _suitable_layout(matrix, structure)
-        if layout is not None:
-            return cls.FIELD_SPLIT if layout.split else cls.MULTIGRID
-        if not (structure.elliptic and symmetric):
-            return cls.MUMPS
-        may_condense = structure.dimension == 2 and not plain and structure.patches is not None
-        if may_condense and size > _condensation_size(structure, ranks):
-            return cls.CONDENSATION
-        if ranks == 1 and _suits_cholesky(size, structure):
-            return cls.CHOLESKY
-        return cls.MUMPS
+    def choose(cls, matrix: PETSc.Mat, estimates: Estimates, structure: Structure, plain: bool) -> "Plan":
+        """The cheapest. A `plain` plan is one PETSc preconditioner on the whole matrix, which options can adjust."""
+        plan, cost = cls.factorization(estimates, structure, plain)
+        to_beat = cost.total(structure.solves) if estimates.factors_fit else math.inf
+        if structure.dimension == 1 or structure.experience.multigrid_failed:
+            return plan
+        if not structure.elliptic:
+            return plan if plain else _plan_for_fields(matrix, estimates, structure, to_beat) or plan
+        if plain:
+            # In 2D, options that name no preconditioner are meant for the factors.
+            pays = structure.dimension == 3 and estimates.multigrid(None).total(structure.solves) < to_beat
+            return cls.ALGEBRAIC if pays else plan
+        # Looking for levels is work too, which a small system is spared.
+        if not estimates.multigrid(0).total(structure.solves) < to_beat:
+            return plan
+        coarsest = None if structure.levels is None else structure.levels.coarsest
+        if not estimates.multigrid(coarsest).total(structure.solves) < to_beat:
+            return plan
+        return cls.ALGEBRAIC if coarsest is None else cls.LEVELS
 
-    def options(self, symmetric: bool, dimension: int) -> PetscOptions:
+    @classmethod
+    def factorization(cls, estimates: Estimates, structure: Structure, plain: bool) -> tuple["Plan", Cost]:
+        """The cheapest one, with its cost. Only MUMPS pivots."""
+        costs = {cls.MUMPS: estimates.mumps}
+        if structure.elliptic:
+            costs[cls.OWN_FACTORS] = estimates.own_factors
+        if structure.elliptic and structure.dimension == 2 and structure.patches is not None and not plain:
+            costs[cls.CONDENSATION] = estimates.condensation
+        return min(costs.items(), key=lambda pair: pair[1].total(structure.solves))
+
+    def options(self, symmetric: bool, structure: Structure) -> PetscOptions:
         match self:
-            case Plan.CHOLESKY:
-                return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "rcm" if dimension == 1 else "nd"}
-            case Plan.MULTIGRID:
+            case Plan.OWN_FACTORS:
+                ordering = "rcm" if structure.dimension == 1 else "nd"
+                return {"pc_type": "cholesky" if symmetric else "lu", "pc_factor_mat_ordering_type": ordering}
+            case Plan.ALGEBRAIC:
                 return _MULTIGRID | _CHEBYSHEV
-            case Plan.AUXILIARY_SPACE:
-                return _auxiliary_space_options(symmetric)
+            case Plan.LEVELS:
+                assert structure.levels is not None
+                return _options_for_levels(symmetric, structure.levels)
             case Plan.FIELD_SPLIT:
                 return _FIELD_SPLIT | {f"fieldsplit_0_{name}": value for name, value in _CYCLE.items()}
-        return direct_options(symmetric, dimension)
+        return direct_options(symmetric, structure.dimension)
 
 
-def _suitable_layout(matrix: PETSc.Mat, structure: Structure) -> Layout | None:
-    size = matrix.getSize()[0]
-    if structure.layout is None or size <= OWN_MULTIGRID_SIZE:
+def _plan_for_fields(matrix: PETSc.Mat, estimates: Estimates, structure: Structure, to_beat: float) -> Plan | None:
+    """Multigrid for a user's equation, if its layout allows that and it costs less than `to_beat`."""
+    if structure.layout is None or not estimates.multigrid_of_fields(split=False).total(structure.solves) < to_beat:
         return None
-    layout = None if structure.experience.multigrid_failed else structure.layout()
+    layout = structure.layout()
     # A short time step turns the Schur complement into a Laplacian, for which a diagonal does not stand.
-    if layout is None or (layout.split and (structure.timed or size <= SPLIT_SIZE)):
+    if layout is None or (layout.split and structure.timed):
         return None
-    return layout if layout.suits(matrix) else None
+    if not estimates.multigrid_of_fields(layout.split).total(structure.solves) < to_beat or not layout.suits(matrix):
+        return None
+    return Plan.FIELD_SPLIT if layout.split else Plan.ALGEBRAIC
 
 
-def _multigrid_size(structure: Structure) -> int:
-    if structure.timed:
-        return MULTIGRID_SIZE_IN_TIME
-    return MULTIGRID_SIZE
-
-
-def _condensation_size(structure: Structure, ranks: int) -> int:
-    if ranks > 1:
-        return CONDENSATION_SIZE_PER_RANK * ranks
-    if structure.timed:
-        return CONDENSATION_SIZE_IN_TIME
-    return CONDENSATION_SIZE
-
-
-def _suits_cholesky(size: int, structure: Structure) -> bool:
-    """Whether PETSc's own factors are preferred to those of MUMPS on one rank."""
-    if structure.dimension == 1:
-        return True
-    if structure.dimension == 2:
-        return size <= max(_condensation_size(structure, ranks=1), CHOLESKY_SIZE_2D)
-    return size <= CHOLESKY_SIZE_3D
-
-
-def _auxiliary_space_options(symmetric: bool) -> PetscOptions:
-    """Two levels, with algebraic multigrid on the coarse one."""
+def _options_for_levels(symmetric: bool, levels: Levels) -> PetscOptions:
     # PETSc has no transposed Gauss-Seidel.
-    smoother = _GAUSS_SEIDEL if symmetric else _CHEBYSHEV
-    coarse = _MULTIGRID | smoother | {"pc_gamg_aggressive_coarsening": 0}
-    two_levels = smoother | {"pc_type": "mg", "pc_mg_galerkin": "both"}
-    return two_levels | {f"mg_coarse_{name}": value for name, value in coarse.items()}
+    options = (_GAUSS_SEIDEL if symmetric else _INCOMPLETE_FACTORS) | {"pc_type": "mg"}
+    if levels.interpolations[-1].getSize()[1] <= LARGEST_DIRECT_LEVEL:
+        return options
+    coarse = _MULTIGRID | (_GAUSS_SEIDEL if symmetric else _CHEBYSHEV) | {"pc_gamg_aggressive_coarsening": 0}
+    return options | {f"mg_coarse_{name}": value for name, value in coarse.items()}
 
 
 _MULTIGRID: PetscOptions = {"pc_type": "gamg", "pc_gamg_threshold": -1}
@@ -171,6 +153,7 @@ _GAUSS_SEIDEL: PetscOptions = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+_INCOMPLETE_FACTORS: PetscOptions = _GAUSS_SEIDEL | {"mg_levels_pc_type": "bjacobi"}
 _CYCLE: PetscOptions = _MULTIGRID | _CHEBYSHEV | {"ksp_type": "preonly"}
 _FIELD_SPLIT: PetscOptions = {
     "pc_type": "fieldsplit",

@@ -11,6 +11,8 @@ from petsc4py import PETSc
 
 from fecontrol import progress
 
+FACTORIZATIONS = ("lu", "cholesky")
+"""The preconditioners of PETSc that are direct solvers."""
 WATCHED_SIZE = 10_000
 """A smaller matrix is set up at once."""
 
@@ -19,7 +21,7 @@ def set_up(ksp: PETSc.KSP) -> None:
     """Factorise, or build the multigrid levels, if the matrix has changed."""
     pc = ksp.pc
     size = pc.getOperators()[1].getSize()[0]
-    work = "factorising" if pc.getType() in ("lu", "cholesky") else "preconditioning"
+    work = "factorising" if pc.getType() in FACTORIZATIONS else "preconditioning"
     activity = f"{work} a matrix of {size:,} unknowns"
     function = _unlocked_set_up()
     if size >= WATCHED_SIZE and function is not None and pc.getType() != "python":

@@ -8,9 +8,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fecontrol.linalg.indefinite import IndefiniteFactors
-from fecontrol.linalg.matrices import as_vec
+from fecontrol.linalg.matrices import as_vec, decoupled
 from fecontrol.linalg.scaling import Scaling, equilibration, magnitudes, or_one, power_of_two
-from fecontrol.linalg.solvers import decoupled
 from fecontrol.linalg.windows import WindowedFactors
 from fecontrol.parallel import Array, largest, summed
 

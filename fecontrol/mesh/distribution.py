@@ -1,11 +1,14 @@
 """Share out a mesh that the first rank holds, with its named groups."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
 from fecontrol.errors import InputError
 from fecontrol.mesh.arrays import DIMENSIONS, Groups, MeshArrays, facet_vertices
@@ -32,6 +35,8 @@ class GroupedMesh(dolfinx.mesh.Mesh):
         self.groups = groups
         # The first rank keeps what the mesh was made from, for refinement.
         self._arrays = arrays
+        # A refined mesh keeps those from the meshes before it, for multigrid.
+        self._interpolations: list[PETSc.Mat] = []
 
 
 def distributed(comm: MPI.Comm, arrays: MeshArrays | None) -> GroupedMesh:
@@ -48,11 +53,15 @@ def distributed(comm: MPI.Comm, arrays: MeshArrays | None) -> GroupedMesh:
     else:
         cells = arrays.cells
         points = arrays.points
-    partitioner = None
-    if comm.size > 1:
-        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, MAX_CELLS_AT_FACET)
-    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, ghosting_partitioner(comm))
     return GroupedMesh(mesh, _local_groups(mesh, groups), arrays)
+
+
+def ghosting_partitioner(comm: MPI.Comm) -> Any:
+    """One that gives each rank the neighbours of its cells, as integrals over interior facets need."""
+    if comm.size == 1:
+        return None
+    return dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, MAX_CELLS_AT_FACET)
 
 
 def check_size(comm: MPI.Comm, subject: str, shape: str, cells: int) -> None:

@@ -4,35 +4,72 @@ DOLFINx 0.11 does this only for some of the meshes that `read_mesh` returns. Its
 hexahedra, and fails on second-order tetrahedra. Its `uniform_refine` fails on second-order cells, and does not tell
 the parents that groups need. Its `transfer_meshtag` carries overlapping groups and interior facets over on one rank,
 but refuses a mesh with ghost cells, as ours have on several. So the first rank refines the arrays that it has read.
+Any other mesh has no groups, and is left to `uniform_refine`.
 """
 
 import itertools
 
 import basix
+import dolfinx
 import numpy as np
+import ufl
 
+from fecontrol.arguments import integer
 from fecontrol.errors import InputError
 from fecontrol.mesh.arrays import DIMENSIONS, Groups, MeshArrays, basis_values, distinct_rows, facet_vertices, lagrange
-from fecontrol.mesh.distribution import GroupedMesh, check_size, distributed
+from fecontrol.mesh.distribution import GroupedMesh, check_size, distributed, ghosting_partitioner
+from fecontrol.mesh.hierarchy import inherit
+from fecontrol.mesh.parts import require_supported, require_uniform_facets
 from fecontrol.parallel import Array, anywhere
 
+MOST_HALVINGS = 30
+"""More would make too many cells even of a single interval."""
 WEIGHT_DENOMINATOR = 64
 """Children have their nodes at quarters of up to three axes, so weights on the vertices are multiples of 1/4^3."""
 REFERENCE_DECIMALS = 6
 """Rounding to these makes the reference coordinates of a node equal in all children that share it."""
 
 
-def refined(mesh: GroupedMesh) -> GroupedMesh:
-    """Halve every edge of a mesh from `read_mesh`, `interval_mesh` or `refined`."""
-    if not anywhere(mesh.comm, mesh._arrays is not None):
-        raise InputError("only a mesh from a file or from a list of nodes can be refined")
+def refine(mesh: dolfinx.mesh.Mesh, times: int = 1) -> GroupedMesh:
+    """Halve every edge of a mesh. The result knows the meshes before it, and the solvers use them for multigrid.
+
+    Args:
+        mesh: One from `read_mesh` or `refine`, whose groups and curved cells are kept, or any with straight cells.
+        times: How often.
+
+    Example:
+        >>> finer = fc.refine(plate, 2)
+        >>> finer.topology.index_map(2).size_global // plate.topology.index_map(2).size_global
+        16
+    """
+    require_supported(mesh, "mesh")
+    times = integer(times, "times", 0, MOST_HALVINGS)
     dimension = mesh.topology.dim
     cells = mesh.topology.index_map(dimension).size_global
-    check_size(mesh.comm, "the refined mesh", mesh.topology.cell_name(), cells * 2**dimension)
-    arrays = None
-    if mesh._arrays is not None:
-        arrays = _subdivided(mesh._arrays)
-    return distributed(mesh.comm, arrays)
+    check_size(mesh.comm, "the refined mesh", mesh.topology.cell_name(), cells * 2 ** (dimension * times))
+    result = mesh if isinstance(mesh, GroupedMesh) else GroupedMesh(mesh, groups={})
+    for _ in range(times):
+        result = inherit(_halved(result), result)
+    return result
+
+
+def _halved(mesh: GroupedMesh) -> GroupedMesh:
+    if anywhere(mesh.comm, mesh._arrays is not None):
+        return distributed(mesh.comm, None if mesh._arrays is None else _subdivided(mesh._arrays))
+    if mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+        raise InputError("mesh: has curved cells, which can be refined only if they come from read_mesh")
+    require_uniform_facets(mesh)
+    for dimension in range(1, mesh.topology.dim + 1):
+        mesh.topology.create_entities(dimension)
+    finer = dolfinx.mesh.refine(mesh)[0] if mesh.topology.dim == 1 else dolfinx.mesh.uniform_refine(mesh)
+    # That mesh has no ghosts, and `uniform_refine` gives even a flat one three coordinates.
+    nodes = finer.geometry.index_map()
+    cells = finer.geometry.dofmaps[0][: finer.topology.index_map(finer.topology.dim).size_local]
+    numbers = nodes.local_to_global(cells.ravel()).reshape(cells.shape)
+    points = finer.geometry.x[: nodes.size_local, : mesh.geometry.dim].copy()
+    domain = ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element())
+    shared = dolfinx.mesh.create_mesh(mesh.comm, numbers, domain, points, ghosting_partitioner(mesh.comm))
+    return GroupedMesh(shared, groups={})
 
 
 def _subdivided(mesh: MeshArrays) -> MeshArrays:

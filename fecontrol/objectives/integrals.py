@@ -148,6 +148,7 @@ class _RowwiseHessian(Hessian):
         self._weights = scheme.weights
         self.separable = state_control is None and control_control is None
         self.state_blocks = state_state if isinstance(state_state, Blocks) else None
+        self.only_state_blocks = self.separable and self.state_blocks is not None
 
     def state_row(self, states: Array, controls: Array | None) -> Array | None:
         return sum_in_place([_applied(self._state_state, states), _applied(self._state_control, controls)])

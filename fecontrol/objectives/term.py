@@ -52,6 +52,8 @@ class Hessian(ABC):
     """The control does not occur in it."""
     state_blocks: Blocks | None = None
     """The part of its block by the state that is an integral over time, as an operator for each row."""
+    only_state_blocks = False
+    """That part is all of it."""
 
     @abstractmethod
     def state_row(self, states: Array, controls: Array | None) -> Array | None:
@@ -95,6 +97,7 @@ class HessianSum(Hessian):
         self._parts = parts
         self.separable = all(part.separable for part in parts)
         self.state_blocks = next((part.state_blocks for part in parts if part.state_blocks is not None), None)
+        self.only_state_blocks = len(parts) == 1 and parts[0].only_state_blocks
 
     def state_row(self, states: Array, controls: Array | None) -> Array | None:
         return sum_in_place([part.state_row(states, controls) for part in self._parts])

@@ -16,6 +16,7 @@ from fecontrol.data.fields import Field
 from fecontrol.equations.components import nodal_components
 from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import interior
+from fecontrol.objectives.base import Integral
 from fecontrol.optimization.captured_control import CapturedControl
 from fecontrol.optimization.run import Outcome, Run
 from fecontrol.parallel import largest, smallest
@@ -50,7 +51,7 @@ def capture(
 
     def summary() -> dict[str, Any]:
         least, greatest = state_range()
-        result = figures | {"terms": misfits | costs, "state": {"min": least, "max": greatest}}
+        result = figures | {"terms": misfits() | costs, "state": {"min": least, "max": greatest}}
         if single is not None:
             result["control"] = single.statistics()
         elif controls:
@@ -108,17 +109,28 @@ def _costs(system: System, outcome: Outcome) -> dict[str, float]:
     return costs
 
 
-def _misfits(system: System, outcome: Outcome, whole: float) -> dict[str, float]:
-    """The `whole` objective without the costs, by the names of its summands. A single name needs no kernel."""
+def _misfits(system: System, outcome: Outcome, whole: float) -> Callable[[], dict[str, float]]:
+    """A function that splits the `whole` objective without the costs by the names of its summands.
+
+    A single name needs no kernel. Forms are assembled only if they are asked for, unless they sample a user's callable.
+    """
     summands = system.integrals.summands
-    misfits = dict.fromkeys((summand.name for summand in summands), 0.0)
-    if len(misfits) == 1:
-        return dict.fromkeys(misfits, whole)
-    equation = system.equation
-    for summand in summands:
-        term = summand.term(equation.state, equation.control, system.assembler)
-        misfits[summand.name] += term.value(outcome.states, outcome.point.coefficients)
-    return misfits
+    names = dict.fromkeys(summand.name for summand in summands)
+    if len(names) == 1:
+        return lambda: dict.fromkeys(names, whole)
+    variables = system.equation.state, system.equation.control, system.assembler
+    states = outcome.states
+    controls = outcome.point.coefficients
+
+    def split() -> dict[str, float]:
+        misfits = dict.fromkeys(names, 0.0)
+        for summand in summands:
+            misfits[summand.name] += summand.term(*variables).value(states, controls)
+        return misfits
+
+    if all(isinstance(summand, Integral) for summand in summands) and not system.assembler.clock.samples_data:
+        return split
+    return split().copy
 
 
 def _state_range(discretization: Discretization, outcome: Outcome, fields: Fields) -> Callable[[], tuple[float, float]]:

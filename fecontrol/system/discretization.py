@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 
 from fecontrol.constraints.state import Constraints
+from fecontrol.controls.base import DiscreteControl
 from fecontrol.controls.control import Control
 from fecontrol.controls.product import product
 from fecontrol.controls.projection import SingleControl
@@ -24,6 +25,7 @@ from fecontrol.errors import InputError
 from fecontrol.fem import forms
 from fecontrol.fem.quadrature import Quadrature
 from fecontrol.fem.symbolic import Expression, depends, terminals
+from fecontrol.linalg.plans import USUAL_SOLVES
 from fecontrol.mesh.parts import interior, warn
 from fecontrol.objectives.base import Integrals, Variables
 from fecontrol.objectives.functional import Objectives, integrals_of
@@ -34,6 +36,10 @@ from fecontrol.system.rest import first_controls
 from fecontrol.system.system import System
 from fecontrol.time.assembly import Assembler
 from fecontrol.time.clock import Clock
+
+SIMULATION_SWEEPS = 3
+"""A simulation solves once, but to full accuracy."""
+KINKED_SWEEPS = 35
 
 
 class Discretization:
@@ -229,8 +235,14 @@ class Discretization:
         integrals = self.integrals.with_forms(finished)
         integrals.data = {key: (substitution(value), part) for key, (value, part) in integrals.data.items()}
         whole = product(factors, assembler)
-        equation = StateEquation(self.equation, form, self.state, whole.variable, assembler)
+        equation = StateEquation(self.equation, form, self.state, whole.variable, assembler, self._sweeps(whole))
         return System(equation, integrals, whole, self._constraints, [slot.name for slot in self.slots], formula)
+
+    def _sweeps(self, control: DiscreteControl) -> int:
+        """About how many a Jacobian gets. An active set takes more, unless a coarse level finds it."""
+        if self.simulated:
+            return SIMULATION_SWEEPS
+        return KINKED_SWEEPS if control.kinked and self.equation.mixed else USUAL_SOLVES
 
     def _check_data(self) -> None:
         assembler = self.assembler

@@ -40,6 +40,8 @@ class Model:
     Attributes:
         control: The system's, unless the model is `regularized`.
         reference: The state from which the size of a state is measured, or None for the base itself.
+        free: Is one for the state's coefficients that are not fixed, and zero for those that are.
+        components: Tells them apart in norms.
         jacobian: The operator K.
         coupling: The operator -B, or None if the control is a load.
         state_terms: The size of the terms in K y.
@@ -60,6 +62,8 @@ class Model:
         self.states = states
         self.controls = controls
         self.reference = reference
+        self.free = equation.free
+        self.components = equation.components
         self.jacobian = equation.jacobian(states, controls)
         self.coupling = system.coupling(states, controls)
         state_gradient = system.objective.state_gradient(states, controls)
@@ -105,6 +109,9 @@ class Model:
         if self.system.equation.linear:
             return None
         return Curvature.LINEAR_IN_CONTROL if self.system.penalized_design else Curvature.GAUSS_NEWTON
+
+    def zero_states(self) -> Array:
+        return self.system.assembler.steady(np.zeros(len(self.free)))
 
     def with_curvature(self, curvature: Curvature) -> "Model":
         """The same model with other second derivatives. It shares all that has been assembled."""
@@ -163,11 +170,10 @@ class Model:
 
     def load(self, controls: Array) -> Array:
         """B u"""
-        free = self.system.equation.free
         if self.coupling is None:
-            return controls * free
+            return controls * self.free
         result = self.coupling.apply(controls)
-        result *= -free
+        result *= -self.free
         return result
 
     def load_transpose(self, adjoints: Array) -> Array:

@@ -68,21 +68,27 @@ class Conditions:
         self._model = model
         self._system = model.system
         self._tolerance = tolerance
-        self._free = model.system.equation.free
-        self._norms = model.system.equation.components.norms
+        self._free = model.free
+        self._norms = model.components.norms
 
     def at_base(self, point: Projected) -> Residuals:
         """The residuals at the model's base, where they are those of the problem itself."""
         return self.residuals(None, self._model.adjoints, point)
 
-    def residuals(self, change: Array | None, adjoints: Array, point: Projected) -> Residuals:
-        """The residuals for a `change` of the state from the base, or for the base itself."""
+    def residuals(
+        self, change: Array | None, adjoints: Array, point: Projected, gradient: Array | None = None
+    ) -> Residuals:
+        """The residuals for a `change` of the state from the base, or for the base itself.
+
+        A caller that knows the model's `gradient` there gives it.
+        """
         model = self._model
         controls = point.coefficients
         force = self._force(change, controls)
         force_sizes = self._norms(force)
         rise = 0.0 if change is None else self._rise(change, controls, force)
-        loads = self._norms(model.load(controls))
+        load = model.load(controls)
+        loads = self._norms(load)
         if not loads.any():
             loads = self._norms(model.residual)
         displacement = self._displacement(change)
@@ -97,7 +103,7 @@ class Conditions:
             state_rounding += model.state_rounding()
             adjoint_rounding += model.gradient_rounding()
 
-        defects = self._defects(change, adjoints, controls, force)
+        defects = self.defects(change, adjoints, controls, force, load, gradient)
         state_sizes = self._norms(defects.state)
         adjoint_sizes = self._norms(defects.adjoint)
         state_error = relative(state_sizes, state_scales + state_rounding / self._tolerance)
@@ -107,7 +113,7 @@ class Conditions:
         optimality = float(np.max([state_error, adjoint_error, projection_error]))
         return Residuals(
             defects,
-            partial(self._defects, change, adjoints, controls),
+            partial(self.defects, change, adjoints, controls),
             state_scales,
             adjoint_scales,
             optimality,
@@ -136,15 +142,25 @@ class Conditions:
         rounding = ROUNDING * (abs(inner(terms, control.steepest(terms))) ** 0.5 + control.cancelled(other))
         return relative(error, size + rounding / self._tolerance)
 
-    def _defects(self, change: Array | None, adjoints: Array, controls: Array, force: Array | None = None) -> Defects:
-        """The adjoint's defect takes the memory of its load, the `force`."""
+    def defects(
+        self,
+        change: Array | None,
+        adjoints: Array,
+        controls: Array,
+        force: Array | None = None,
+        load: Array | None = None,
+        gradient: Array | None = None,
+    ) -> Defects:
+        """What is given is not computed again. The defects take the memory of their loads, `force` and `load`."""
         model = self._model
         if force is None:
             force = self._force(change, controls)
         force -= model.jacobian.apply(adjoints, transpose=True)
         force *= self._free
-        state = model.residual if change is None else self._state_residual(change, model.load(controls))
-        return Defects(state, force, model.gradient(change, controls, adjoints))
+        state = model.residual
+        if change is not None:
+            state = self._state_residual(change, model.load(controls) if load is None else load)
+        return Defects(state, force, model.gradient(change, controls, adjoints) if gradient is None else gradient)
 
     def _scales(self, loads: Array, terms: Array, partner: Array) -> Array:
         """What each component of an equation is measured against. Its loads do work on the trajectory `partner`."""
@@ -172,8 +188,7 @@ class Conditions:
         return ROUNDING * cancelled / control.square(point) ** 0.5
 
     def _state_residual(self, change: Array, load: Array) -> Array:
-        residual = self._model.jacobian.apply(change)
-        residual -= load
+        residual = np.subtract(self._model.jacobian.apply(change), load, out=load)
         residual += self._base_load
         residual *= self._free
         return residual
@@ -192,7 +207,7 @@ class Conditions:
         """The state's distance from the model's reference."""
         model = self._model
         if model.reference is None:
-            return self._system.zero_states() if change is None else change
+            return model.zero_states() if change is None else change
         displacement = model.states - model.reference
         return displacement if change is None else displacement + change
 

@@ -21,8 +21,12 @@ from fecontrol.linalg.operators import Operator
 from fecontrol.mesh.parts import Part, reference_cell
 from fecontrol.parallel import Array, summed
 from fecontrol.time.clock import Clock
+from fecontrol.time.separation import Combination, combination
 from fecontrol.time.terminals import Refreshed, hold, timed_terminals
 from fecontrol.time.trajectory import Trajectory
+
+LEAST_SEPARATED = 2000
+"""With fewer cells on a rank, a row is assembled as fast as its factors in time are evaluated."""
 
 type Values = Mapping[dolfinx.fem.Function | dolfinx.fem.Constant, Array]
 """A trajectory for each function or constant that changes from row to row."""
@@ -47,8 +51,11 @@ class Kernel:
 
     def repeats(self, values: Values) -> bool:
         """Whether every row gives the same result."""
-        given = [rows for symbol, rows in values.items() if id(symbol) in self.inputs]
-        return not self.varies and all(Trajectory.of(rows).steady for rows in given)
+        return not self.varies and self.has_steady(values)
+
+    def has_steady(self, values: Values) -> bool:
+        """Whether those of the `values` that it reads are the same in all rows."""
+        return all(Trajectory.of(rows).steady for symbol, rows in values.items() if id(symbol) in self.inputs)
 
 
 class Assembler:
@@ -81,7 +88,7 @@ class Assembler:
 
     def inner(self, first: Array, second: Array) -> float:
         """The integral over time of the Euclidean product of two trajectories."""
-        return float(summed(self.comm, self.scheme.weights @ np.einsum("mi,mi->m", first, second)))
+        return float(summed(self.comm, self.scheme.weights @ np.vecdot(first, second)))
 
     def scalar(self, form: Form, values: Values, row: int, instant: float | None = None) -> float:
         """This rank's share of an integral."""
@@ -164,14 +171,25 @@ class Assembler:
         return form is None or self.scheme.rows == 1 or self._kernel(form, None).repeats(values)
 
     def _each_row(self, form: Form, values: Values, assemble: Callable[[int], Array]) -> Trajectory:
-        first = assemble(0)
         if self._repeats(form, values):
-            return self.steady(first)
+            return self.steady(assemble(0))
+        separated = self._separated(form, values)
+        if separated is not None:
+            rows = np.array([assemble(row) for row in separated.chosen])
+            return Trajectory.of(separated.weights @ rows)
+        first = assemble(0)
         result = np.empty((self.scheme.rows, *first.shape))
         result[0] = first
         for row in range(1, self.scheme.rows):
             result[row] = assemble(row)
         return Trajectory.of(result)
+
+    def _separated(self, form: ufl.Form, values: Values) -> Combination | None:
+        """How the rows follow from a few, if only the form's own data differ between them."""
+        cells = self.mesh.topology.index_map(self.mesh.topology.dim).size_global
+        if cells < LEAST_SEPARATED * self.comm.size or self.clock.averages(form):
+            return None
+        return combination(form, self.scheme) if self._kernel(form, None).has_steady(values) else None
 
     def _kernel(self, form: ufl.Form, instant: float | None) -> Kernel:
         key = (form, instant is None)

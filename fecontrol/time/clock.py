@@ -57,8 +57,12 @@ class Clock:
 
     def varies(self, item: ufl.Form | Expression) -> bool:
         """Whether a form or an expression differs from row to row."""
+        return bool(timed_terminals(item)) or self.averages(item)
+
+    def averages(self, item: ufl.Form | Expression) -> bool:
+        """Whether it already holds a mean over the row, or a value at the ends of its step."""
         symbols = {id(symbol) for group in (self._weights, self._ends, *self._copies.values()) for symbol in group}
-        return bool(timed_terminals(item)) or any(id(terminal) in symbols for terminal in terminals(item))
+        return any(id(terminal) in symbols for terminal in terminals(item))
 
     def sources(self, item: ufl.Form | Expression) -> list[Refreshed]:
         """The callables that the means in `item` sample."""

@@ -9,7 +9,9 @@ from petsc4py import PETSc
 
 from fecontrol import progress
 from fecontrol.linalg.blocks import Blocks, capacity, is_zero, space_time
+from fecontrol.linalg.multigrid import galerkin
 from fecontrol.linalg.newton import Linearization, damped_newton
+from fecontrol.linalg.operators import SparseOperator
 from fecontrol.linalg.solvers import Solver
 from fecontrol.parallel import Array
 from fecontrol.time.scheme import Evolution, Factorize, Inertia, Masses, NonlinearRows, TimeScheme
@@ -112,8 +114,8 @@ class _Sweep(Evolution):
         self._kept: dict[float, Solver] = {}
         self._latest: dict[float, Solver] = {}
         self._capacity = 1
-        alike = stiffness.constant and (masses is None or masses.constant)
-        self.kinds = scheme.shifts if alike else np.arange(scheme.rows)
+        self._alike = stiffness.constant and (masses is None or masses.constant)
+        self.kinds = scheme.shifts if self._alike else np.arange(scheme.rows)
 
     def apply(self, trajectory: Array, transpose: bool = False) -> Array:
         result = self.stiffness.apply(trajectory, transpose)
@@ -170,6 +172,18 @@ class _Sweep(Evolution):
         blocks = Blocks(lambda row: stiffness[row].plus(1.0, shift[row]), stiffness.constant and shift.constant)
         return _Sweep(self._scheme, blocks, self._masses, factorize, self._on_solve)
 
+    def restricted(self, interpolation: PETSc.Mat, factorize: Factorize) -> Evolution | None:
+        def coarse(blocks: Blocks) -> Blocks:
+            return Blocks.repeating(SparseOperator(galerkin(blocks[0].matrix, interpolation)))
+
+        if not self._alike:
+            return None
+        masses = None
+        if self._masses is not None:
+            mass = coarse(self._masses.own)
+            masses = Masses(mass, mass)
+        return _Sweep(self._scheme, coarse(self.stiffness), masses, factorize, lambda: None)
+
     def first_block(self) -> Linearization:
         return Linearization(self.stiffness[0], self._solver(0))
 
@@ -184,7 +198,7 @@ class _Sweep(Evolution):
             block = block.plus(shift, self._masses.own[row])
         if not self._kept and self._scheme.rows > 1:
             self._capacity = capacity(block)
-        self._latest = {key: self._factorize(block, shift)}
+        self._latest = {key: self._factorize(block, shift, int(np.sum(self.kinds == key)))}
         if len(self._kept) < self._capacity:
             self._kept |= self._latest
         return self._latest[key]

@@ -22,8 +22,8 @@ from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.solvers import Solver
 from fecontrol.parallel import Array
 
-type Factorize = Callable[[Operator, float], Solver]
-"""Of a block K + shift M, and of that shift."""
+type Factorize = Callable[[Operator, float, int], Solver]
+"""Of a block K + shift M, of that shift, and of the number of rows that have this block."""
 
 
 @dataclass(frozen=True)
@@ -123,6 +123,10 @@ class Evolution(ABC):
     @abstractmethod
     def shifted(self, shift: Blocks, factorize: Factorize) -> "Evolution":
         """The same with a `shift` added to its stiffness."""
+
+    def restricted(self, interpolation: PETSc.Mat, factorize: Factorize) -> "Evolution | None":
+        """The Galerkin operator on the range of an `interpolation`, if that is cheap. Its sweeps are not counted."""
+        return None
 
     @abstractmethod
     def first_block(self) -> Linearization:

@@ -97,6 +97,7 @@ ACTING = [
     ("heat", "control.weight=2e-4"),
     ("rod", "mesh.box=[0, 2]"),
     ("rod", "mesh.cells=7"),
+    ("rod", "mesh.refine=1"),
     ("rod", "mesh.nodes=[0, 0.4, 1]"),
     ("rod", "mesh.file=rod.msh"),
     ("rod", "mesh={box=[[0, 0], [1, 1]], cells=2}", "mesh.shape=quadrilateral"),

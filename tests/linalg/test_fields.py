@@ -8,7 +8,7 @@ from inputs import lagrange, stiffness
 from support import box, on_one_rank, unstructured
 
 import fecontrol as fc
-from fecontrol.linalg import iterative, plans
+from fecontrol.linalg import costs, iterative
 
 CLAMPED = {"xmin": {"dirichlet": [0, 0, 0]}}
 
@@ -60,8 +60,8 @@ def iterate(monkeypatch):
         return result
 
     def turn_on():
-        monkeypatch.setattr(plans, "OWN_MULTIGRID_SIZE", 0)
-        monkeypatch.setattr(plans, "SPLIT_SIZE", 0)
+        monkeypatch.setattr(costs.Estimates, "multigrid_of_fields", lambda self, split: costs.Cost(0, 0))
+        monkeypatch.setattr(costs.Estimates, "mumps", costs.Cost(1e12, 1e6))
         monkeypatch.setattr(iterative.Iteration, "solve", counted)
         return counts
 

@@ -10,13 +10,13 @@ import meshio
 import numpy as np
 import pytest
 import ufl
-from support import integral
+from support import box, integral
 
 from fecontrol.errors import InputError
 from fecontrol.mesh.arrays import lagrange
 from fecontrol.mesh.boxes import box_mesh, interval_mesh
 from fecontrol.mesh.files import read_mesh
-from fecontrol.mesh.refinement import refined
+from fecontrol.mesh.refinement import refine
 from fecontrol.parallel import on_first_rank, total
 
 pytestmark = pytest.mark.quick
@@ -56,7 +56,7 @@ def written(path, cells, points=SQUARE, **data):
 @pytest.mark.parametrize("name", HALVES)
 def test_gmsh_groups_survive_reading_and_refining(name):
     coarse = read_mesh(DATA / name)
-    for mesh in (coarse, refined(coarse), refined(refined(coarse))):
+    for mesh in (coarse, refine(coarse), refine(refine(coarse))):
         assert mesh.geometry.dim == mesh.topology.dim
         assert volume(mesh) == pytest.approx(2)
         assert list(mesh.groups) == ["cells_3", "left half", "whole", "facets_3", "4", "inlet"]
@@ -78,7 +78,7 @@ def test_curved_cells_keep_their_shape():
     mesh = read_mesh(DATA / "disk_order_2.msh")
     assert mesh.groups == {}
     assert volume(mesh) == pytest.approx(np.pi, rel=1e-3)
-    assert volume(refined(mesh)) == pytest.approx(volume(mesh))
+    assert volume(refine(mesh)) == pytest.approx(volume(mesh))
 
 
 def test_a_read_mesh_is_a_dolfinx_mesh_to_its_forms():
@@ -260,7 +260,7 @@ def test_one_cell_on_any_number_of_ranks(shared_path):
     shapes = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
     boxes = [box_mesh(COMM, [[0] * dimension, [1] * dimension], 1, shape) for shape, dimension in shapes.items()]
     assert [mesh.topology.cell_name() for mesh in boxes] == list(shapes)
-    for mesh in (single, refined(single), interval_mesh(COMM, [1, 2]), refined(interval_mesh(COMM, [1, 2])), *boxes):
+    for mesh in (single, refine(single), interval_mesh(COMM, [1, 2]), refine(interval_mesh(COMM, [1, 2])), *boxes):
         assert volume(mesh) == pytest.approx(1)
 
 
@@ -293,3 +293,22 @@ def test_a_box_must_fit_in_memory(monkeypatch):
 def test_bad_nodes(nodes):
     with pytest.raises(InputError, match=r"mesh\.nodes"):
         interval_mesh(COMM, nodes)
+
+
+@pytest.mark.parametrize("shape", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_any_straight_mesh_can_be_refined(shape):
+    coarse = box(shape, 2)
+    fine = refine(coarse, 2)
+    dimension = coarse.topology.dim
+    cells = [mesh.topology.index_map(dimension).size_global for mesh in (coarse, fine)]
+    assert (cells[1], fine.geometry.dim) == (4**dimension * cells[0], dimension)
+    assert volume(fine) == pytest.approx(1)
+    assert (fine.topology.index_map(dimension).num_ghosts > 0) == (COMM.size > 1)
+
+
+@pytest.mark.parametrize(
+    ("times", "message"), [(-1, "times"), (1.5, "times"), (25, "32-bit"), ("plate", "expected a DOLFINx mesh")]
+)
+def test_a_refinement_that_cannot_be_is_refused(times, message):
+    with pytest.raises(InputError, match=message):
+        refine(times if isinstance(times, str) else box("triangle", 2), times)

@@ -7,6 +7,7 @@ import numpy as np
 from fecontrol.optimization.descent.loop import Descent
 from fecontrol.optimization.descent.proposals import Proposals
 from fecontrol.optimization.newton.models import NewtonModels
+from fecontrol.optimization.newton.nested import NestedSteps
 from fecontrol.optimization.newton.quadratic import minimize_quadratic
 from fecontrol.optimization.optimizer import Optimizer, projection_obstacle
 from fecontrol.optimization.run import Outcome, Run, Start
@@ -39,7 +40,8 @@ class NewtonOptimizer(Optimizer):
         return not (system.penalized_design and np.isfinite(direct_cost(system)))
 
     def solve(self, system: System, start: Start, run: Run) -> Outcome:
-        with closing(Steps(system, self.options.kkt, run)) as steps:
+        nested = system.quadratic and self.options.kkt == "automatic"
+        with closing(NestedSteps(system, run) if nested else Steps(system, self.options.kkt, run)) as steps:
             outcome = minimize_quadratic(start, steps, run) if system.quadratic else None
             if outcome is not None:
                 return outcome

@@ -24,6 +24,7 @@ from fecontrol.optimization.line_search import between, convex_step_length
 from fecontrol.optimization.stall import StallRule
 from fecontrol.optimization.steps.choice import Steps
 from fecontrol.optimization.steps.step import Iterate, Request, Step
+from fecontrol.parallel import Array
 from fecontrol.system.model import Model
 from fecontrol.system.residuals import Conditions
 
@@ -145,11 +146,15 @@ class SemismoothNewton:
             self.negative_curvature = True
             return 0.0
 
-        following, length = self._line_search(replace(iterate, point=start), step, self._full_step(request, step))
+        gradient = self._model.gradient(step.change, step.controls, step.adjoints)
+        full = self._full_step(request, step, gradient)
+        following, length = self._line_search(replace(iterate, point=start), step, full)
+        # Where the objective holds the control, the gradient changes with the projection.
+        holds = following.adjoints is step.adjoints and self._model.hessian.separable
         if length is None and start is iterate.point:
             self._caution *= MORE_CAUTION
-        del request, step, derivative, iterate, start, self.residuals
-        self._arrive(following)
+        del request, step, full, derivative, iterate, start, self.residuals
+        self._arrive(following, gradient if holds else None)
         for rule in self._rules:
             rule.record(self.residuals.optimality)
         if self._rules[0].idle_steps or self.residuals.adjoint_error > STEPS_IN_TOLERANCE * forcing:
@@ -162,9 +167,9 @@ class SemismoothNewton:
     def _on_path(self) -> bool:
         return self._model is not self._target
 
-    def _arrive(self, iterate: Iterate) -> None:
+    def _arrive(self, iterate: Iterate, gradient: Array | None = None) -> None:
         self.iterate = iterate
-        self.residuals = self._conditions.residuals(iterate.change, iterate.adjoints, iterate.point)
+        self.residuals = self._conditions.residuals(iterate.change, iterate.adjoints, iterate.point, gradient)
         self.optimality = self.residuals.optimality
         if self._on_path:
             own = Conditions(self._target, self._tolerance)
@@ -219,11 +224,11 @@ class SemismoothNewton:
         distance = min(self.residuals.distance, ROUNDING_LEAD * self.residuals.optimality)
         return max(distance * min(self._caution, distance), least)
 
-    def _full_step(self, request: Request, step: Step) -> Iterate:
+    def _full_step(self, request: Request, step: Step, gradient: Array) -> Iterate:
         model = self._model
         control = model.control
         old = request.iterate.point
-        preimage = -model.gradient(step.change, step.controls, step.adjoints) / control.l2
+        preimage = gradient / -control.l2
         magnified = self._steps.curvature > MAGNIFYING_STIFFNESS * control.l2
         if control.has_coefficients and (magnified or not model.hessian.separable):
             # The division by l2 magnifies what the solver left over, so its own control stays on the inactive set.

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from fecontrol.linalg import krylov
 from fecontrol.optimization.run import Run
@@ -27,8 +28,6 @@ MARGIN = 0.01
 """The share of a step's error that an iterative PDE solve may use up."""
 RECYCLED_STIFFNESS = 100
 """Where H / l2 is below this, CG ends before a memory of its products would pay."""
-BATCH = 8
-"""So many rows of a trajectory are updated at once."""
 EXHAUSTED = 1e-30
 """A preconditioned residual whose square has fallen by this factor has nothing new to offer."""
 
@@ -122,8 +121,10 @@ class _Iteration:
         if model.system.norm(state_defect):
             correction -= model.jacobian.solve(state_defect, accuracy=accuracy)
             force = force + model.state_curvature(correction)
-        adjoints = iterate.adjoints + model.jacobian.solve(force, True, accuracy)
-        return Step(np.add(iterate.change, correction, out=correction), adjoints, np.array(self._point.coefficients))
+        adjoints = model.jacobian.solve(force, True, accuracy)
+        adjoints += iterate.adjoints
+        controls = np.array(self._point.coefficients, order="C")
+        return Step(np.add(iterate.change, correction, out=correction), adjoints, controls)
 
     def _iterate(self, tolerance: float) -> Iterator[float]:
         """Yields the residual's norm before each iteration, and ends at the forcing or at this relative `tolerance`."""
@@ -131,9 +132,11 @@ class _Iteration:
         inner = self._assembler.inner
         step = self._step
         forcing = self._request.forcing
-        residual = -self._l2 * self._point.preimage - model.gradient(step.change, step.controls, step.adjoints)
+        residual = np.negative(model.gradient(step.change, step.controls, step.adjoints), order="C")
+        _add(residual, -self._l2, self._point.preimage)
         moments = self._request.derivative(residual)
         first_moments = abs(moments)
+        first_size = model.system.norm(first_moments)
         first_square = inner(moments, residual)
         own_size = model.control.square(self._point) if model.system.norm(self._point.coefficients) else 0.0
         change_size = 0.0
@@ -143,8 +146,10 @@ class _Iteration:
         while True:
             square = inner(moments, residual)
             # What P' annihilates stays in the residual, and sets the size of rounding in its norm.
-            noise = PRODUCT_ROUNDING * inner(first_moments, abs(residual))
-            natural_square = self._turn(preimage, controls, residual, moments, natural_squares[-1])
+            noise = PRODUCT_ROUNDING * first_size * model.system.norm(residual)
+            if square <= noise:
+                noise = PRODUCT_ROUNDING * inner(first_moments, abs(residual))
+            natural_square = self._turn(preimage, controls, residual, moments, square, natural_squares[-1])
             natural_squares.append(natural_square)
             del moments
             target = (forcing * self._l2) ** 2 * (own_size + abs(change_size))
@@ -158,31 +163,37 @@ class _Iteration:
                 return
             self.count += 1
             accuracy = self._solver.margin * max(forcing, np.sqrt(target / square))
-            overlap = inner(step.controls - self._point.coefficients, preimage)
-            length = self._advance(preimage, controls, residual, natural_square, accuracy)
+            overlap = inner(step.controls, preimage) - inner(self._point.coefficients, preimage)
+            direction_square = inner(controls, preimage)
+            length = self._advance(preimage, controls, direction_square, residual, natural_square, accuracy)
             if length is None:
                 step.negative_curvature = not model.system.convex_quadratic
                 return
-            change_size += length * (2 * overlap + length * inner(controls, preimage))
+            change_size += length * (2 * overlap + length * direction_square)
             moments = self._request.derivative(residual)
 
-    def _turn(self, preimage: Array, controls: Array, residual: Array, moments: Array, last_square: float) -> float:
-        """Make `preimage` the next direction, and `controls` its image under P'. Returns the natural square."""
+    def _turn(
+        self, preimage: Array, controls: Array, residual: Array, moments: Array, square: float, last_square: float
+    ) -> float:
+        """Make `preimage` the next direction, and `controls` its image under P'. Returns the natural square.
+
+        Without a preconditioner, that is the residual's own `square`.
+        """
         vector, image = self._preconditioned(residual, moments)
-        square = self._assembler.inner(moments, vector)
+        if vector is not residual:
+            square = self._assembler.inner(moments, vector)
         for direction, addition in (preimage, vector), (controls, image):
             direction *= square / last_square
             direction += addition
         return square
 
     def _advance(
-        self, preimage: Array, controls: Array, residual: Array, natural_square: float, accuracy: float
+        self, preimage: Array, controls: Array, square: float, residual: Array, natural_square: float, accuracy: float
     ) -> float | None:
-        """Move the step and its `residual` along a direction. Returns the length, or None without convexity."""
+        """Move the step and its `residual` along a direction of this `square`. Returns the length, if it is convex."""
         inner = self._assembler.inner
         step = self._step
         states, adjoints, gradient = self._model.respond(controls, accuracy)
-        square = inner(controls, preimage)
         hessian_curvature = inner(controls, gradient)
         if square > 0:
             self._solver.remember(self._model, controls, gradient, hessian_curvature / square)
@@ -215,6 +226,7 @@ class _Iteration:
 
 
 def _add(trajectory: Array, factor: float, other: Array) -> None:
-    """In batches, so that the product needs no trajectory of its own."""
-    for first in range(0, len(trajectory), BATCH):
-        trajectory[first : first + BATCH] += factor * other[first : first + BATCH]
+    """In place, and in one pass. The `trajectory` must be contiguous."""
+    assert trajectory.flags.c_contiguous
+    if trajectory.size:
+        blas.daxpy(other.ravel(), trajectory.ravel(), a=factor)

@@ -1,0 +1,39 @@
+"""A level of multigrid that is coarse enough to be cheap, and fine enough to stand for the system itself."""
+
+from dataclasses import dataclass, replace
+
+from fecontrol.linalg.multigrid import KnownLevels, regularized, without_fixed
+from fecontrol.linalg.operators import Operator, SparseOperator
+from fecontrol.linalg.plans import USUAL_SOLVES, Structure
+from fecontrol.linalg.solvers import Solver, SparseSolver
+from fecontrol.parallel import Array
+
+LEAST_RATIO = 6
+"""It has fewer unknowns by this factor at least: a quarter of the cells across in 2D, and half in 3D."""
+SOLVES_RATIO = 3
+"""An optimiser solves on it this many times as often as it would on the mesh itself."""
+
+
+@dataclass(frozen=True)
+class CoarseLevel:
+    """The range of an `interpolation`, with the `structure` of its systems."""
+
+    interpolation: SparseOperator
+    structure: Structure
+
+    @classmethod
+    def of(cls, fine: Structure, fixed: Array, size: int) -> "CoarseLevel | None":
+        """That for systems of this `size`, some of whose unknowns are `fixed`, if their levels reach so far."""
+        levels = fine.levels
+        if levels is None or levels.coarsest is None or LEAST_RATIO * levels.coarsest > size:
+            return None
+        first, *remaining = levels.interpolations
+        interpolation = without_fixed(first, fixed)
+        while remaining and LEAST_RATIO * interpolation.getSize()[1] > size:
+            interpolation = interpolation.matMult(remaining.pop(0))
+        structure = Structure(fine.dimension, True, fine.timed, name="coarse", levels=KnownLevels(remaining))
+        return cls(SparseOperator(interpolation), structure)
+
+    def factorize(self, block: Operator, shift: float, rows: int) -> Solver:
+        structure = replace(self.structure, solves=SOLVES_RATIO * USUAL_SOLVES * rows)
+        return SparseSolver(regularized(block.matrix.copy()), block.symmetric, structure)
