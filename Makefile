@@ -49,6 +49,6 @@ docker-test:
 
 # dolfinx-adjoint asks for a fenics-dolfinx that pip cannot find; the wheel provides it.
 .venv-peers/installed: constraints.txt
-	@scripts/environment.sh .venv-peers dolfinx-solver-real cvxpy pyadjoint-ad packaging h5py scipy
+	@scripts/environment.sh .venv-peers --editable ".[dolfinx]" cvxpy pyadjoint-ad packaging ngsolve pyamg scikit-fem sympy
 	@scripts/environment.sh .venv-peers --no-deps dolfinx-adjoint fenicsx-compat
 	@touch $@

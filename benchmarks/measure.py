@@ -1,6 +1,9 @@
 """Solve one benchmark problem and print its figures as JSON.
 
     python measure.py case NAME [KEY=VALUE]...                 # a file in demos/cases
+    python measure.py shaken NAME [KEY=VALUE]...               # the same on a mesh that is no lattice
+    python measure.py forward NAME [KEY=VALUE]...              # its equation alone
+    python measure.py part HALVINGS [forward]                  # demos/part without the limits on the rates
     python measure.py constrained NAME DIMENSION CELLS         # tv, state or flux
     python measure.py conic NAME CELLS                         # the same, or bv, in CVXPY with Clarabel
     python measure.py costs METHOD CELLS GRADING               # a row of the table of control costs
@@ -27,6 +30,8 @@ CONSTRAINED = {
     "state": ({"l2": 1e-4, "lower": 0, "upper": 25}, {"state_upper": 0.5}),
     "flux": ({"l2": 1e-4}, {"flux_norm": 1.5}),
 }
+SHAKE = 1e-8
+"""Vertices that move by this much leave the problem as it is, but no longer lie on lines."""
 COSTS = 1, 1e-2, 1e-4, 1e-6, 1e-8
 
 
@@ -42,30 +47,70 @@ def figures(solution, equation_seconds=0.0):
     return summary | {"seconds": summary["seconds"]["solve"] + equation_seconds}
 
 
-def case(name, *settings):
+def warmed_up(name, settings, task, change=lambda tables: None):
+    """The case of a file in demos/cases, and what `task` makes of it after a tiny one of its kind."""
     import fecontrol as fc
     from fecontrol.cases.case import Case
     from fecontrol.cases.case_file import read_tables
 
-    path, errors = Path(__file__).parents[1] / "demos/cases" / f"{name}.toml", "errors" in settings
-    settings = [setting for setting in settings if setting != "errors"]
-    tables = read_tables(path, settings)
-    # The rule that splits a cell at a break depends on the mesh, and is compiled for it.
-    tiny = (
-        ["solver.max_iterations=1"]
-        if "quadrature" in tables
-        else [*["mesh.cells=3"] * ("file" not in tables["mesh"]), *["time.steps=2"] * ("time" in tables)]
-    )
-    warm_up = Case(read_tables(path, settings + tiny), WORLD)
+    path = Path(__file__).parents[1] / "demos/cases" / f"{name}.toml"
+
+    def case_with(*more):
+        tables = read_tables(path, [*settings, *more])
+        change(tables)
+        return Case(tables, WORLD)
+
+    given = read_tables(path, settings)
+    tiny = ["mesh.refine=0" if "file" in given["mesh"] else "mesh.cells=3"] + ["time.steps=2"] * ("time" in given)
     with suppress(fc.ConvergenceError):
-        warm_up.problem.solve(verbose=False, **warm_up.options)
-    del warm_up
-    full = Case(tables, WORLD)
-    solution = full.problem.solve(verbose=False, **full.options)
+        task(case_with(*tiny))
+    full = case_with()
+    return full, task(full)
+
+
+def solve(case):
+    return case.problem.solve(verbose=False, **case.options)
+
+
+def case(name, *settings):
+    import fecontrol as fc
+
+    full, solution = warmed_up(name, [setting for setting in settings if setting != "errors"], solve)
     result = figures(solution, full.equation_seconds)
-    if errors:
+    if "errors" in settings:
         result["errors"] = fc.error_norms(solution, state=full.exact["state"])["state"]
     return result
+
+
+def shaken(name, *settings):
+    def shake_and_solve(case):
+        points = case.mesh.geometry.x[:, : case.mesh.geometry.dim]
+        points += np.random.default_rng(0).uniform(-SHAKE, SHAKE, points.shape) * (points > 0) * (points < 1)
+        return solve(case)
+
+    full, solution = warmed_up(name, settings, shake_and_solve)
+    return figures(solution, full.equation_seconds)
+
+
+def forward(name, *settings):
+    import fecontrol as fc
+
+    full, solution = warmed_up(name, settings, lambda case: fc.Problem(case.problem.equation).simulate(verbose=False))
+    return figures(solution, full.equation_seconds)
+
+
+def part(halvings, mode=None):
+    def without_rates(tables):
+        for control in tables["controls"].values():
+            del control["rate"]
+
+    def simulate(case):
+        case.problem.objective = None
+        return case.problem.simulate({"block": 5e4, "clamps": 2e4}, verbose=False)
+
+    task = simulate if mode == "forward" else solve
+    full, solution = warmed_up("../part/heating", [f"mesh.refine={halvings}"], task, without_rates)
+    return figures(solution, full.equation_seconds)
 
 
 def constrained(name, dimension, cells):
@@ -143,7 +188,7 @@ def kinds(method, kind, cells, bounds):
 
 
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (case, constrained, conic, costs, kinds)}
+    tasks = {task.__name__: task for task in (case, shaken, forward, part, constrained, conic, costs, kinds)}
     result = tasks[sys.argv[1]](*sys.argv[2:])
     if WORLD.rank == 0:
         print(json.dumps(result))

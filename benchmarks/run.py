@@ -5,6 +5,7 @@ Each run is a process of its own. Leave the machine idle meanwhile.
 
 import itertools
 import json
+import math
 import os
 import platform
 import re
@@ -22,7 +23,11 @@ from small_costs import KINDS
 HERE, BIN = Path(__file__).parent, Path(sys.executable).parent
 PEER = ROOT / ".venv-peers/bin/python"
 RT0 = "case mixed-linear-1 equation.degree=0"
+RT1 = "case mixed-linear-1"
+CUBE = "mesh.box=[[0,0,0],[1,1,1]] mesh.shape=tetrahedron objective.state=sin(pi*x)*sin(pi*y)*sin(pi*z)"
 ROUNDS = 3
+LONG_RUN = 40
+"""A run of so many seconds outlasts the machine's moods, and is made once."""
 COST_TITLES = "l2 = 1", "1e-2", "1e-4", "1e-6", "1e-8"
 SOLVER_LETTERS = {"reduced CG": "c", "block GMRES": "b", "direct": "d"}
 
@@ -59,8 +64,16 @@ class Job(NamedTuple):
 
 def fastest(*jobs, rounds=ROUNDS):
     """The best run of each job. They take turns, so that a slow spell of the machine does not fall on one alone."""
-    runs = [[job.run() for job in jobs] for _ in range(rounds)]
-    return [min(column, key=lambda run: run["seconds"]) for column in zip(*runs, strict=True)]
+    best = {}
+    for _ in range(rounds):
+        for job in dict.fromkeys(jobs):
+            if job not in best or best[job]["seconds"] < LONG_RUN:
+                best[job] = min(job.run(), best.get(job, {"seconds": math.inf}), key=seconds_of)
+    return [best[job] for job in jobs]
+
+
+def seconds_of(run):
+    return run["seconds"]
 
 
 def cost(run):
@@ -68,44 +81,116 @@ def cost(run):
     return f"{seconds:g} s, {run['memory']:.2f} GB"
 
 
-def comparison(problems, effort, rounds=ROUNDS):
-    """`problems` holds a label, our job, and the peers' jobs by name. `effort` is the count to show, and its title."""
+class Contest(NamedTuple):
+    """Our `job` against the fastest of the `rivals`, given by name, and the fastest of the `forward` solves."""
+
+    label: str
+    job: Job
+    rivals: dict[str, Job]
+    forward: tuple[Job, ...] = ()
+
+
+def agreement(mine, peer):
+    if "objective" in peer:
+        return f"objective {abs(mine['objective'] / peer['objective'] - 1):.0e}"
+    if "control_integral" in peer:
+        return f"control {abs(mine['control']['integral'] / peer['control_integral'] - 1):.0e}"
+    return f"state error {abs(mine['errors']['L2'] / peer['state_L2'] - 1):.0e}"
+
+
+def comparison(contests, effort, rounds=ROUNDS):
+    """`effort` is the key of the count to show, and its title."""
+    key, title = effort
+    titles = [
+        "Problem",
+        "fecontrol",
+        title,
+        "Peer",
+        "Peer's cost",
+        "Speed ratio",
+        "Memory share",
+        "Relative difference",
+    ]
     rows = []
-    for label, job, rivals in problems:
-        mine, *others = fastest(job, *rivals.values(), rounds=rounds)
-        for name, peer in zip(rivals, others, strict=True):
-            if "objective" in peer:
-                agreement = f"objective {abs(mine['objective'] / peer['objective'] - 1):.0e}"
-            else:
-                agreement = f"state error {abs(mine['errors']['L2'] / peer['state_L2'] - 1):.0e}"
-            ratios = f"**{peer['seconds'] / mine['seconds']:.1f}**", f"{mine['memory'] / peer['memory']:.0%}"
-            work = f"{mine[effort[0]]} (peer {peer[effort[0]]})" if effort[0] in peer else mine[effort[0]]
-            rows.append([label, cost(mine), work, name, cost(peer), *ratios, agreement])
-    titles = "Peer", "Peer's cost", "Speed ratio", "Memory share", "Relative difference"
-    return table(["Problem", "fecontrol", effort[1], *titles], rows)
+    for label, job, rivals, forward in (Contest(*contest) for contest in contests):
+        mine, *others = fastest(job, *rivals.values(), *forward, rounds=rounds)
+        name, peer = min(zip(rivals, others, strict=False), key=lambda pair: seconds_of(pair[1]))
+        ratios = f"**{peer['seconds'] / mine['seconds']:.1f}**", f"{mine['memory'] / peer['memory']:.0%}"
+        work = f"{mine[key]} (peer {peer[key]})" if key in peer else mine[key]
+        rows.append([label, cost(mine), work, name, cost(peer), *ratios, agreement(mine, peer)])
+        if forward:
+            once = min(map(seconds_of, others[len(rivals) :]))
+            rows[-1].append(f"{mine['seconds'] / once:.1f} × {once:.2g} s")
+    return table(titles + ["Forward solves"] * (len(rows[0]) > len(titles)), rows)
 
 
 def clarabel(arguments):
     return {"Clarabel": Job(f"conic {arguments}", python=PEER)}
 
 
+def forward_of(case):
+    return Job(case.replace("case", "forward", 1))
+
+
+def mixed_contest(label, case, rivals, size):
+    plain = Job(f"forward cholesky {size}", 1, "textbook_mixed.py")
+    return Contest(label, Job(f"{case} errors"), rivals, (forward_of(case), plain))
+
+
+def poisson_contest(label, dimension, cells, rivals, task="case"):
+    case = f"case poisson-box mesh.cells={cells}" + f" {CUBE}" * (dimension == 3)
+    forward = forward_of(case), Job(f"{dimension} {cells}", script="forward.py")
+    return Contest(label, Job(case.replace("case", task, 1)), rivals, forward)
+
+
+def heat_contest(cells, count, rivals):
+    case = f"case heat-box mesh.cells={cells} time.steps={count}"
+    return Contest(f"heat-box, {cells}² cells, {count} steps", Job(case), rivals, (forward_of(case),))
+
+
+def expert():
+    def script(arguments):
+        return {"NGSolve": Job(arguments, 1, "peer_ngsolve.py", PEER)}
+
+    contests = [
+        mixed_contest("mixed RT0, 512² cells", f"{RT0} mesh.cells=512", script("mixed 512 0"), "2 512 0"),
+        mixed_contest("mixed RT1, 256² cells", f"{RT1} mesh.cells=256", script("mixed 256 1"), "2 256 1"),
+        poisson_contest("poisson-box, 768² cells", 2, 768, script("poisson 2 768")),
+        poisson_contest("the same without levels", 2, 768, script("poisson 2 768"), "shaken"),
+        poisson_contest("poisson-box, 48³ cells", 3, 48, script("poisson 3 48")),
+        heat_contest(128, 128, script("heat 128 128")),
+    ]
+    return comparison(contests, ("pde_solves", "PDE solves"))
+
+
 def peers():
     def textbook(size):
-        modes = {"textbook KKT": "kkt", "one forward solve": "forward"}
-        return {name: Job(f"{mode} {size}", 1, "textbook_mixed.py", PEER) for name, mode in modes.items()}
+        kinds = {"textbook KKT, LU": "lu", "textbook KKT, LDL'": "cholesky"}
+        return {name: Job(f"kkt {kind} {size}", 1, "textbook_mixed.py") for name, kind in kinds.items()}
 
-    def adjoint(arguments):
-        return {"dolfinx-adjoint": Job(arguments, 1, "peer_adjoint.py", PEER)}
+    def adjoint(arguments, count=2):
+        methods = {"dolfinx-adjoint, L-BFGS-B": "lbfgs", "dolfinx-adjoint, Newton-CG": "newton"}
+        return {
+            name: Job(f"{method} {arguments}", 1, "peer_adjoint.py", PEER)
+            for name, method in list(methods.items())[:count]
+        }
 
-    problems = [
-        ("mixed RT0, 512² cells", Job(f"{RT0} mesh.cells=512 errors"), textbook("2 512 0")),
-        ("mixed RT1, 256² cells", Job("case mixed-linear-1 mesh.cells=256 errors"), textbook("2 256 1")),
-        ("mixed RT0, 32³ cells", Job("case mixed-3d mesh.cells=32 errors"), textbook("3 32 0")),
-        ("poisson-box, 256² cells", Job("case poisson-box mesh.cells=256"), adjoint("poisson 256")),
-        ("heat-box, 32² cells, 128 steps", Job("case heat-box time.steps=128"), adjoint("heat 32 128")),
-        ("bv-known, 65,536 cells", Job("case bv-known mesh.cells=65536"), clarabel("bv 65536")),
+    variation = "case bv-known mesh.cells=65536"
+    contests = [
+        mixed_contest("mixed RT0, 512² cells", f"{RT0} mesh.cells=512", textbook("2 512 0"), "2 512 0"),
+        mixed_contest("mixed RT1, 256² cells", f"{RT1} mesh.cells=256", textbook("2 256 1"), "2 256 1"),
+        mixed_contest("mixed RT0, 32³ cells", "case mixed-3d mesh.cells=32", textbook("3 32 0"), "3 32 0"),
+        poisson_contest("poisson-box, 256² cells", 2, 256, adjoint("poisson 256")),
+        heat_contest(128, 32, adjoint("heat 128 32")),
+        Contest("radiating part, 20 steps", Job("part 0"), adjoint("part 0", 1), (Job("part 0 forward"),)),
+        Contest("bv-known, 65,536 cells", Job(variation), clarabel("bv 65536"), (forward_of(variation),)),
     ]
-    return comparison(problems, ("pde_solves", "PDE solves"))
+    return comparison(contests, ("pde_solves", "PDE solves"))
+
+
+def solvers():
+    output = launch([sys.executable, HERE / "solvers.py"])[0]
+    return table(["Solver", "Set-up over its estimate", "Solve over its estimate"], json.loads(output.splitlines()[-1]))
 
 
 def constraints():
@@ -348,7 +433,7 @@ def hardware():
 
 
 TABLES = [
-    *(peers, constraints, refinement, capped, caps, heaters, costs, kinds, bounded, survey),
+    *(expert, peers, solvers, constraints, refinement, capped, caps, heaters, costs, kinds, bounded, survey),
     *(growth, steps, jobs, continua, intervals, parallel, messages, startup, hardware),
 ]
 

@@ -1,9 +1,9 @@
 """Baselines for mixed control: what a DOLFINx user writes by hand, solved with MUMPS.
 
-    python textbook_mixed.py forward|kkt DIMENSION CELLS DEGREE
+    python textbook_mixed.py forward|kkt lu|cholesky DIMENSION CELLS DEGREE
 
 `forward` is one solve of the mixed Poisson equation. `kkt` is the whole optimality system of
-mixed-linear-1.toml (its integral constraint is inactive) as one matrix.
+mixed-linear-1.toml (its integral constraint is inactive) as one matrix. Both are symmetric, and `cholesky` is LDL'.
 Prints JSON. `seconds` runs from the finished mesh to the solution, compiled forms cached.
 """
 
@@ -17,7 +17,8 @@ import basix.ufl
 import dolfinx.fem.petsc
 import ufl
 
-mode, (dimension, cells, degree) = sys.argv[1], map(int, sys.argv[2:])
+mode, factorization = sys.argv[1:3]
+dimension, cells, degree = map(int, sys.argv[3:])
 create = {2: dolfinx.mesh.create_unit_square, 3: dolfinx.mesh.create_unit_cube}[dimension]
 
 
@@ -32,13 +33,18 @@ def run(cells: int) -> dict:
     pair = [basix.ufl.element("RT", mesh.basix_cell(), degree + 1), basix.ufl.element("DG", mesh.basix_cell(), degree)]
     space = dolfinx.fem.functionspace(mesh, basix.ufl.mixed_element(pair * (2 if mode == "kkt" else 1)))
     (p, y, *adjoint), (v, w, *tests) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
-    a, load = ufl.dot(p, v) - y * ufl.div(v) + ufl.div(p) * w, source * w
+
+    def equation(flux, state, flux_test, state_test):
+        return -ufl.dot(flux, flux_test) + state * ufl.div(flux_test) + ufl.div(flux) * state_test
+
     if mode == "kkt":
+        # These are the derivatives of the Lagrangian, with the control -z put in, so the matrix is symmetric.
         (q, z), (r, s) = adjoint, tests
-        a += z * w + ufl.dot(q + p, r) - z * ufl.div(r) + (ufl.div(q) - y) * s
-        load += ufl.dot(flux_target, r) - target * s
+        a = ufl.dot(p, v) + y * w - equation(q, z, v, w) - equation(p, y, r, s) - z * s
+        load = ufl.dot(flux_target, v) + target * w - source * s
     else:
-        load += bump * w
+        a = equation(p, y, v, w)
+        load = (source + bump) * w
     dx = ufl.dx(degree=2 * degree + 4)
     solution = dolfinx.fem.petsc.LinearProblem(
         a * ufl.dx,
@@ -46,7 +52,7 @@ def run(cells: int) -> dict:
         petsc_options_prefix=f"baseline{cells}_",
         petsc_options={
             "ksp_type": "preonly",
-            "pc_type": "lu",
+            "pc_type": factorization,
             "pc_factor_mat_solver_type": "mumps",
             "mat_mumps_icntl_14": 100,
             "mat_mumps_icntl_7": 2 if dimension == 2 else 7,

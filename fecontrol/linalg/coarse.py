@@ -10,7 +10,7 @@ from fecontrol.parallel import Array
 
 LEAST_RATIO = 6
 """It has fewer unknowns by this factor at least: a quarter of the cells across in 2D, and half in 3D."""
-SOLVES_RATIO = 3
+SOLVES_RATIO = 1.5
 """An optimiser solves on it this many times as often as it would on the mesh itself."""
 
 

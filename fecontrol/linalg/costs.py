@@ -28,6 +28,8 @@ CYCLES = 4.5
 """The cycles of geometric multigrid in a solve of average accuracy."""
 ALGEBRAIC_CYCLES = 13
 """Those of algebraic multigrid."""
+SHARE_IN_TIME = 0.6
+"""A time loop takes this share of either, since each solve starts from the earlier ones."""
 UNKNOWN_EQUATION_CYCLES = 25
 """Those for an equation of which it knows nothing but the rigid motions."""
 SPLIT_CYCLES = 150
@@ -122,7 +124,7 @@ class Estimates:
         work = CYCLE_PER_ENTRY * self.entries + CYCLE_PER_UNKNOWN * self.unknowns
         return MULTIGRID_AT_ANY_SIZE.solve + work / self.ranks
 
-    def multigrid(self, coarsest: int | None) -> Cost:
+    def multigrid(self, coarsest: int | None, timed: bool = False) -> Cost:
         """With given levels down to this size, if there are any, and algebraic ones below."""
         algebraic_share = 1.0
         per_entry = 0.0
@@ -131,6 +133,8 @@ class Estimates:
             per_entry = GIVEN_LEVELS_PER_ENTRY
         per_entry += algebraic_share * ALGEBRAIC_LEVELS_PER_ENTRY
         cycles = CYCLES + algebraic_share ** (1 / self.dimension) * (ALGEBRAIC_CYCLES - CYCLES)
+        if timed:
+            cycles *= SHARE_IN_TIME
         return Cost(MULTIGRID_AT_ANY_SIZE.set_up + per_entry * self.entries / self.ranks, cycles * self.cycle)
 
     def multigrid_of_fields(self, split: bool) -> Cost:

@@ -87,15 +87,18 @@ class Plan(Enum):
             return plan
         if not structure.elliptic:
             return plan if plain else _plan_for_fields(matrix, estimates, structure, to_beat) or plan
+
+        def pays(coarsest: int | None) -> bool:
+            return estimates.multigrid(coarsest, structure.timed).total(structure.solves) < to_beat
+
         if plain:
             # In 2D, options that name no preconditioner are meant for the factors.
-            pays = structure.dimension == 3 and estimates.multigrid(None).total(structure.solves) < to_beat
-            return cls.ALGEBRAIC if pays else plan
+            return cls.ALGEBRAIC if structure.dimension == 3 and pays(None) else plan
         # Looking for levels is work too, which a small system is spared.
-        if not estimates.multigrid(0).total(structure.solves) < to_beat:
+        if not pays(0):
             return plan
         coarsest = None if structure.levels is None else structure.levels.coarsest
-        if not estimates.multigrid(coarsest).total(structure.solves) < to_beat:
+        if not pays(coarsest):
             return plan
         return cls.ALGEBRAIC if coarsest is None else cls.LEVELS
 

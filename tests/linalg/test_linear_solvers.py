@@ -185,6 +185,6 @@ def test_multigrid_that_is_used_often_gives_way_to_factors(monkeypatch):
     iterations = []
     solve = Iteration.solve
     monkeypatch.setattr(Iteration, "solve", lambda *arguments: iterations.append(1) or solve(*arguments))
-    monkeypatch.setattr(costs.Estimates, "multigrid", lambda self, coarsest: costs.Cost(0, 0))
+    monkeypatch.setattr(costs.Estimates, "multigrid", lambda *arguments: costs.Cost(0, 0))
     assert objective() == pytest.approx(factorized, rel=1e-9)
     assert 0 < len(iterations) < 20
