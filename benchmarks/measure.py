@@ -30,8 +30,8 @@ CONSTRAINED = {
     "state": ({"l2": 1e-4, "lower": 0, "upper": 25}, {"state_upper": 0.5}),
     "flux": ({"l2": 1e-4}, {"flux_norm": 1.5}),
 }
-SHAKE = 1e-8
-"""Vertices that move by this much leave the problem as it is, but no longer lie on lines."""
+SHAKE = 1e-5
+"""Vertices that move by this much hardly change the optimum, but no longer lie on lines."""
 COSTS = 1, 1e-2, 1e-4, 1e-6, 1e-8
 
 
