@@ -16,7 +16,7 @@ from fecontrol.linalg.coarse import CoarseLevel
 from fecontrol.linalg.hybridization import Facets, HybridSolver
 from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.options import PREFIX, chosen
-from fecontrol.linalg.plans import Structure
+from fecontrol.linalg.plans import USUAL_SOLVES, Structure
 from fecontrol.linalg.refinement import TOLERABLE_LOSS, RefinedSolver, loss_on_interval
 from fecontrol.linalg.singularity import Experience
 from fecontrol.linalg.solvers import ConstrainedSolver, Solver
@@ -79,7 +79,7 @@ class SolverFactory:
         """A new solver, under the options prefix of that `name`, for a block that so many `rows` share."""
         # This frees the factors that the new ones replace.
         PETSc.garbage_cleanup(self._assembler.comm)
-        solves = rows * (self._sweeps if name == "pde" else PRECONDITIONER_SWEEPS)
+        solves = rows * (self._fine_sweeps if name == "pde" else PRECONDITIONER_SWEEPS)
         if not isinstance(block, CellwiseOperator):
             return ConstrainedSolver(block, self._fixed, replace(self._structure, name=name, solves=solves))
         solver = HybridSolver(block, self._facets, replace(self._facet_structure, name=name, solves=solves))
@@ -101,13 +101,19 @@ class SolverFactory:
 
     def coarse_level(self) -> CoarseLevel | None:
         """One that can stand for a Lagrange space, if the mesh has it."""
-        if self._assembler.mesh.topology.dim == 1:
-            return None
         return CoarseLevel.of(self._structure, self._fixed, spaces.global_size(self._assembler.space))
 
     def release(self) -> None:
         """Drop the earlier solvers that this solve has not used."""
         self._reusable = {}
+
+    @cached_property
+    def _fine_sweeps(self) -> int:
+        """A coarse level takes over those that go beyond the usual."""
+        size = spaces.global_size(self._assembler.space)
+        if self._sweeps > USUAL_SOLVES and CoarseLevel.exists(self._structure, size):
+            return USUAL_SOLVES
+        return self._sweeps
 
     @cached_property
     def _structure(self) -> Structure:

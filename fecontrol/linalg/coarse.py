@@ -21,13 +21,18 @@ class CoarseLevel:
     interpolation: SparseOperator
     structure: Structure
 
+    @staticmethod
+    def exists(fine: Structure, size: int) -> bool:
+        """Whether the levels of systems of this `size` reach so far."""
+        coarsest = None if fine.levels is None or fine.dimension == 1 else fine.levels.coarsest
+        return coarsest is not None and LEAST_RATIO * coarsest <= size
+
     @classmethod
     def of(cls, fine: Structure, fixed: Array, size: int) -> "CoarseLevel | None":
-        """That for systems of this `size`, some of whose unknowns are `fixed`, if their levels reach so far."""
-        levels = fine.levels
-        if levels is None or levels.coarsest is None or LEAST_RATIO * levels.coarsest > size:
+        """That for systems of this `size`, some of whose unknowns are `fixed`, if it exists."""
+        if fine.levels is None or not cls.exists(fine, size):
             return None
-        first, *remaining = levels.interpolations
+        first, *remaining = fine.levels.interpolations
         interpolation = without_fixed(first, fixed)
         while remaining and LEAST_RATIO * interpolation.getSize()[1] > size:
             interpolation = interpolation.matMult(remaining.pop(0))

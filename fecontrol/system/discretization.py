@@ -239,10 +239,10 @@ class Discretization:
         return System(equation, integrals, whole, self._constraints, [slot.name for slot in self.slots], formula)
 
     def _sweeps(self, control: DiscreteControl) -> int:
-        """About how many a Jacobian gets. An active set takes more, unless a coarse level finds it."""
+        """About how many a Jacobian gets. An active set takes more."""
         if self.simulated:
             return SIMULATION_SWEEPS
-        return KINKED_SWEEPS if control.kinked and self.equation.mixed else USUAL_SOLVES
+        return KINKED_SWEEPS if control.kinked else USUAL_SOLVES
 
     def _check_data(self) -> None:
         assembler = self.assembler
