@@ -117,7 +117,7 @@ class SolverFactory:
 
     @cached_property
     def _structure(self) -> Structure:
-        """Solvers outlive a solve, so nothing here refers to the forms."""
+        """Solvers outlive a solve, so it refers to the space and not to the assembler."""
         space = self._assembler.space
         timed = self._assembler.scheme.times is not None
         dimension = space.mesh.topology.dim

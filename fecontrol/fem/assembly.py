@@ -31,6 +31,7 @@ class SpaceAssembler:
         cellwise: Whether operators on `space` are kept as their cells' matrices, for hybridisation.
 
     Attributes:
+        cellwise: As given.
         entity_maps: Those of the submeshes on which functions in the forms may live.
     """
 

@@ -183,7 +183,7 @@ def decoupled(matrix: PETSc.Mat, fixed: Array) -> PETSc.Mat:
     size = largest(comm, diagonal[~fixed])
     size = size if 0 < size < np.inf else 1.0
     result.diagonalScale(free, free)
-    # Entries that are in the pattern already are set ten times faster.
+    # A sum builds a new pattern, which only a diagonal with gaps needs.
     if anywhere(comm, diagonal == 0):
         result.axpy(size, diagonal_matrix(fixed, comm))
     else:

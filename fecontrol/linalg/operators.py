@@ -165,6 +165,10 @@ class Transposed(Operator):
     def entries(self) -> Array:
         return self.operator.entries
 
+    @property
+    def count(self) -> float:
+        return self.operator.count
+
     def apply(self, values: Array, transpose: bool = False) -> Array:
         return self.operator.apply(values, not transpose)
 
