@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -99,12 +100,17 @@ def on_first_rank[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 def memory_of(comm: MPI.Comm) -> int:
     """The bytes of all machines of the job together, or what their containers allow."""
+    memory_by_machine = dict(comm.allgather((MPI.Get_processor_name(), _own_memory())))
+    return sum(memory_by_machine.values())
+
+
+@cache
+def _own_memory() -> int:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     for limit in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
             memory = min(memory, int(Path("/sys/fs/cgroup", limit).read_text()))
-    memory_by_machine = dict(comm.allgather((MPI.Get_processor_name(), memory)))
-    return sum(memory_by_machine.values())
+    return memory
 
 
 def abort(status: int) -> None:

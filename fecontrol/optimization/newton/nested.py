@@ -114,7 +114,7 @@ class _TwoLevels:
         if self._fine.system.norm(request.iterate.adjoints):
             self._correct(request)
         controls = self._solve_coarse_problem(expected)
-        return _solved_for(controls, request, INEXACT_SHARE * expected / distance)
+        return request.solved_for(controls, INEXACT_SHARE * expected / distance)
 
     def _learn(self, distance: float) -> None:
         """Judge the last step by the `distance` that it has left."""
@@ -147,20 +147,3 @@ class _TwoLevels:
         own = conditions.defects(iterate.change, iterate.adjoints, fine.point.coefficients)
         self._coarse = self._coarse.corrected(request.residuals.defects, own)
         self._iterate = iterate
-
-
-def _solved_for(controls: Array, request: Request, accuracy: float) -> Step:
-    """State and adjoint of these `controls`, as corrections of the present ones with this relative `accuracy`."""
-    model = request.model
-    iterate = request.iterate
-    state_defect, force, _ = request.residuals.defects
-    request.residuals.kept = None
-    control_change = controls - iterate.point.coefficients
-    load = model.load(control_change)
-    load -= state_defect
-    change = model.jacobian.solve(load, accuracy=accuracy)
-    force += model.state_curvature(change, None if model.hessian.separable else control_change)
-    adjoints = model.jacobian.solve(force, True, accuracy)
-    change += iterate.change
-    adjoints += iterate.adjoints
-    return Step(change, adjoints, controls)

@@ -109,22 +109,10 @@ class _Iteration:
 
     def _corrected(self) -> Step:
         """The step that solves state and adjoint equation for the present control."""
-        model = self._model
-        iterate = self._request.iterate
-        residuals = self._request.residuals
-        state_defect, force, _ = residuals.defects
-        if self._assembler.scheme.rows > 1:
-            residuals.kept = None
+        request = self._request
         # Multigrid need be no more accurate than what its result adds to.
-        accuracy = self._solver.margin * self._request.forcing / (residuals.distance or 1.0)
-        correction = np.zeros(iterate.change.shape)
-        if model.system.norm(state_defect):
-            correction -= model.jacobian.solve(state_defect, accuracy=accuracy)
-            force = force + model.state_curvature(correction)
-        adjoints = model.jacobian.solve(force, True, accuracy)
-        adjoints += iterate.adjoints
-        controls = np.array(self._point.coefficients, order="C")
-        return Step(np.add(iterate.change, correction, out=correction), adjoints, controls)
+        accuracy = self._solver.margin * request.forcing / (request.residuals.distance or 1.0)
+        return request.solved_for(None, accuracy)
 
     def _iterate(self, tolerance: float) -> Iterator[float]:
         """Yields the residual's norm before each iteration, and ends at the forcing or at this relative `tolerance`."""

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from fecontrol.controls.base import LinearMap, Projected
 from fecontrol.optimization.run import Run
 from fecontrol.parallel import Array
@@ -51,6 +53,32 @@ class Request:
     def mismatch(self) -> Array:
         """What the preimage lacks of -gradient / l2."""
         return -self.residuals.defects.gradient / self.model.control.l2 - self.iterate.point.preimage
+
+    def solved_for(self, controls: Array | None, accuracy: float) -> "Step":
+        """The step to these `controls`, or for None to the present ones, that solves state and adjoint equation.
+
+        Both are found as corrections of the present ones, with this relative `accuracy`.
+        """
+        model = self.model
+        present = self.iterate.point.coefficients
+        state_defect, force, _ = self.residuals.defects
+        if controls is not None or model.system.assembler.scheme.rows > 1:
+            self.residuals.kept = None
+        control_change = None
+        if controls is None:
+            controls = np.array(present, order="C")
+        else:
+            control_change = controls - present
+            state_defect = state_defect - model.load(control_change)
+        change = np.zeros(self.iterate.change.shape)
+        if control_change is not None or model.system.norm(state_defect):
+            change -= model.jacobian.solve(state_defect, accuracy=accuracy)
+            force = force + model.state_curvature(change, None if model.hessian.separable else control_change)
+        del state_defect, control_change
+        adjoints = model.jacobian.solve(force, True, accuracy)
+        change += self.iterate.change
+        adjoints += self.iterate.adjoints
+        return Step(change, adjoints, controls)
 
 
 @dataclass
