@@ -210,7 +210,7 @@ class Problem:
         spaces = {slot.name: slot.space for slot in discretization.slots}
         return {
             "cells": topology.index_map(topology.dim).size_global,
-            "steps": system.assembler.scheme.rows,
+            "steps": system.assembler.scheme.steps,
             "unknowns": system.unknowns,
             **({"control": spaces[None]} if None in spaces else {"controls": spaces}),
             "method": optimizer.name,

@@ -111,7 +111,7 @@ ROWS = {
     fc.Parabolic: (
         with_equation,
         {"equation": ROD, "times": [0, 0.1]},
-        {"equation": fc.Elliptic(FINER), "times": [0, 0.2], "initial": 1},
+        {"equation": fc.Elliptic(FINER), "times": [0, 0.2], "initial": 1, "degree": 1},
     ),
     fc.Tracking: (
         with_objective,

@@ -25,7 +25,7 @@ KEYS = {
     "quadrature": "degree breaks",
     "equation": "method degree diffusion advection reaction source capacity guess stabilization",
     "boundary": "dirichlet neumann robin reaction where",
-    "time": "end steps points initial",
+    "time": "end steps points initial degree",
     "objective": "state flux final_state on state_weight flux_weight final_state_weight sensors",
     "control": _CONTROL_KEYS,
     "controls": _CONTROL_KEYS,

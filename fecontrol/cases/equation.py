@@ -36,7 +36,7 @@ def build_equation(
     if times is None:
         return stationary
     initial = reader.data(tables["time"].get("initial", 0.0), "time.initial")
-    return Parabolic(stationary, times, initial=initial)
+    return Parabolic(stationary, times, initial=initial, degree=tables["time"].get("degree", 0))
 
 
 def _method(table: Table) -> str:

@@ -24,7 +24,6 @@ from fecontrol.linalg.operators import SparseOperator
 from fecontrol.mesh.parts import Part
 from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler
-from fecontrol.time.terminals import step_holding
 from fecontrol.time.variables import Piece, Variable
 
 
@@ -57,8 +56,8 @@ class Amplitudes(NodalControl):
         amplitudes = earlier.amplitudes
         if amplitudes is None or amplitudes.shape[1] != self.count:
             return None
-        steps = [min(step_holding(earlier.times, time), len(amplitudes) - 1) for time in times]
-        return amplitudes[steps][:, self._own]
+        rows = np.broadcast_to(amplitudes, (earlier.scheme.rows, self.count))
+        return np.array([earlier.scheme.value_at(time, rows.__getitem__) for time in times])[:, self._own]
 
     @cached_property
     def _own(self) -> slice:

@@ -73,7 +73,7 @@ class Distance:
 
 
 class Rates:
-    """The rate of change between the rows of a `scheme`. Each holds over the span between two steps' midpoints.
+    """The rate of change between the rows of a `scheme`. Each holds over the span between two rows' centres.
 
     Attributes:
         spans: Their lengths.
@@ -81,7 +81,7 @@ class Rates:
 
     def __init__(self, scheme: TimeScheme) -> None:
         self._weights = scheme.weights
-        self.spans = (scheme.weights[1:] + scheme.weights[:-1]) / 2
+        self.spans = scheme.spans
 
     @cached_property
     def differences(self) -> scipy.sparse.dia_array:

@@ -253,11 +253,11 @@ class NodalControl(SingleControl, CoefficientControl):
         functions = [item for item in terminals(field.expression) if isinstance(item, dolfinx.fem.Function)]
         same_mesh = all(function.function_space.mesh is self.assembler.mesh for function in functions)
         clock = field.assembler.clock
-        times = self.assembler.clock.times
+        scheme = self.assembler.scheme
         if clock.times is None:
-            same_steps = times is None
+            same_steps = scheme.times is None
         else:
-            same_steps = field.steady if times is None else np.array_equal(clock.times, times)
+            same_steps = field.steady if scheme.times is None else clock.scheme.has_rows_of(scheme)
         return same_mesh and same_steps and not clock.varies(field.expression) and same_place(field.part, self.part)
 
     def _norm(self) -> Distance:

@@ -25,6 +25,7 @@ from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import Part
 from fecontrol.parallel import Array, summed
 from fecontrol.time.assembly import Assembler, Values
+from fecontrol.time.scheme import TimeScheme
 from fecontrol.time.variables import Piece, Variable
 
 MOST_SHIFTS = 300
@@ -78,13 +79,13 @@ class Earlier:
 
     Attributes:
         field: None if it has amplitudes alone.
-        amplitudes: A row for each of its steps, or a single one. None if it has none.
-        times: The ends of those steps.
+        amplitudes: A row for each of its own, or a single one. None if it has none.
+        scheme: That of those rows.
     """
 
     field: Field | None
     amplitudes: Array | None
-    times: Array | None
+    scheme: TimeScheme
 
 
 class SingleControl(DiscreteControl):

@@ -19,6 +19,7 @@ from fecontrol.fem.places import locate
 from fecontrol.fem.symbolic import Expression, terminals
 from fecontrol.mesh.parts import interior
 from fecontrol.parallel import Array, anywhere
+from fecontrol.time.schemes import scheme_for
 from fecontrol.time.terminals import Refreshed, Time
 
 type Data = (
@@ -203,7 +204,7 @@ def _by_step(functions: Sequence[dolfinx.fem.Function], domain: Domain, key: str
         if function.function_space.mesh is not space.mesh or function.ufl_element() != space.ufl_element():
             raise InputError(f"{key}: the functions of all steps must lie in one space")
     rows = [function.collapse() if function.function_space.component() else function.copy() for function in functions]
-    return Stepwise(rows[0].function_space, domain.times, rows.__getitem__)
+    return Stepwise(rows[0].function_space, scheme_for(domain.times), rows.__getitem__)
 
 
 def _shape_name(shape: tuple[int, ...]) -> str:

@@ -25,7 +25,8 @@ KINK_DEGREE = 3
 class Field(Sequence[Any]):
     """A computed field in time, such as `Solution.state`. It may serve as data for another problem.
 
-    It is a sequence with an entry for each step: a DOLFINx function where the field is one, and UFL otherwise.
+    It is a sequence with an entry for each of `Solution.instants`, which under dG(0) is one for each step: a DOLFINx
+    function where the field is one, and UFL otherwise.
 
     Example:
         >>> heat = fc.Parabolic(fc.Elliptic(rod), [0, 0.5, 1])
@@ -95,9 +96,7 @@ class Field(Sequence[Any]):
         if domain.times is None:
             raise InputError(f"{key}: depends on time, but the equation is stationary; pick a step, such as [-1]")
         in_step = discontinuous(self)
-        times = self.assembler.clock.times
-        assert times is not None
-        data = Stepwise(in_step(0).function_space, times, in_step)
+        data = Stepwise(in_step(0).function_space, self.assembler.scheme, in_step)
         data.check_span(domain.times, key)
         return data
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from fecontrol.errors import InputError
 from fecontrol.parallel import Array, anywhere, largest, together
-from fecontrol.time.terminals import Refreshed, step_holding
+from fecontrol.time.scheme import TimeScheme
+from fecontrol.time.terminals import Refreshed
 
 TIME_ROUNDING = 1e-9
 """Two spans of time whose ends differ by this share of their length are the same."""
@@ -95,26 +96,26 @@ class Sampled(Refreshed):
 
 
 class Stepwise(Refreshed):
-    """Data that are constant on the steps between `times`. `in_step` returns a step's function of `space`."""
+    """Data that are a trajectory of a `scheme`. `in_row` returns a row's function of `space`."""
 
     timed = True
 
     def __init__(
-        self, space: dolfinx.fem.FunctionSpace, times: Array, in_step: Callable[[int], dolfinx.fem.Function]
+        self, space: dolfinx.fem.FunctionSpace, scheme: TimeScheme, in_row: Callable[[int], dolfinx.fem.Function]
     ) -> None:
         super().__init__(space)
-        self._times = times
-        self._in_step = in_step
+        self._scheme = scheme
+        self._in_row = in_row
         self._warned = False
 
     def sample(self, time: float, into: dolfinx.fem.Function) -> None:
-        into.x.array[:] = self._in_step(step_holding(self._times, time)).x.array
+        into.x.array[:] = self._scheme.value_at(time, lambda row: self._in_row(row).x.array)
 
     def check_span(self, times: Array | None, key: str) -> None:
         """Warn if a problem's steps reach beyond those of the data."""
-        if times is None or self._warned:
+        if times is None or self._scheme.times is None or self._warned:
             return
-        first, last = self._times[[0, -1]]
+        first, last = self._scheme.times[[0, -1]]
         rounding = TIME_ROUNDING * (last - first)
         self._warned = times[0] < first - rounding or times[-1] > last + rounding
         if self._warned and self.function_space.mesh.comm.rank == 0:

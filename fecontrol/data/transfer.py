@@ -12,7 +12,6 @@ from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import bounding_box
 from fecontrol.parallel import Array, anywhere, total
 from fecontrol.time.assembly import Values
-from fecontrol.time.terminals import step_holding
 
 SIZE_ROUNDING = 1e-12
 """A point that lies outside a cell by this share of the mesh's size counts as inside."""
@@ -34,7 +33,7 @@ class Carrier:
                 f"the field is {source.geometry.dim}-dimensional, but the mesh is {mesh.geometry.dim}-dimensional"
             )
         self._source = discontinuous(field)
-        self._times = field.assembler.clock.times
+        self._scheme = field.assembler.scheme
         self.function = dolfinx.fem.Function(nodal_space(mesh, field.degree, field.expression.ufl_shape))
         self._cells = np.arange(len(self.function.function_space.dofmap.list), dtype=np.int32)
         spaces = self.function.function_space, self._source(0).function_space
@@ -47,16 +46,21 @@ class Carrier:
             if not anywhere(mesh.comm, missed):
                 break
         self.uncovered = total(mesh.comm, missed) / total(mesh.comm, missed.size)
-        self._step = -1
+        self._row = -1
 
     def at(self, time: float) -> dolfinx.fem.Function:
-        """The field in the step that holds `time`."""
-        return self.in_step(step_holding(self._times, time))
+        """The field at a `time`."""
+        shares = self._scheme.shares_at(time)
+        if len(shares) == 1:
+            return self.in_row(*shares)
+        self.function.x.array[:] = self._scheme.value_at(time, lambda row: self.in_row(row).x.array)
+        self._row = -1
+        return self.function
 
-    def in_step(self, step: int) -> dolfinx.fem.Function:
-        if step != self._step:
-            self._step = step
-            self.function.interpolate_nonmatching(self._source(step), self._cells, self._owners)
+    def in_row(self, row: int) -> dolfinx.fem.Function:
+        if row != self._row:
+            self._row = row
+            self.function.interpolate_nonmatching(self._source(row), self._cells, self._owners)
             self.function.x.scatter_forward()
         return self.function
 
@@ -82,5 +86,4 @@ def nearest_values(field: Field, points: Array, times: Array) -> Array:
     samples = assembler.samples(field.expression, field.part, values=field.values)
     rows = [np.vstack(comm.allgather(sample.reshape(-1, width)))[nearest].ravel() for sample in samples]
     # A field that is the same in all steps is sampled once.
-    steps = [min(step_holding(assembler.clock.times, time), len(rows) - 1) for time in times]
-    return np.array([rows[step] for step in steps])
+    return np.array([assembler.scheme.value_at(time, lambda row: rows[min(row, len(rows) - 1)]) for time in times])

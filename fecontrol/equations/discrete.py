@@ -190,7 +190,11 @@ class StateEquation:
         stiffness = self._stiffness(self.values(states, controls))
         masses = None if self.storage is None else self.storage.inertia(controls).masses(states)
         alike = stiffness.constant and (masses is None or masses.constant)
-        lasting = self.constant_jacobian and alike and len(set(self._scheme.weights)) <= MOST_KEPT_BLOCKS
+        lasting = (
+            self.constant_jacobian
+            and alike
+            and len(set(self._scheme.weights[:: self._scheme.stages])) <= MOST_KEPT_BLOCKS
+        )
         factorize = self.solvers.reused if lasting else self._factorization("pde")
         self._jacobian = self._scheme.evolution(stiffness, masses, factorize, self._count)
         if self._replaced is not None:
@@ -276,7 +280,7 @@ class StateEquation:
 
     def _factorization(self, name: str) -> Factorize:
         solvers = self.solvers
-        return lambda block, shift, rows: solvers.factorize(block, name, rows)
+        return lambda block, shift, steps: solvers.factorize(block, name, steps)
 
     @property
     def _sweeps(self) -> bool:

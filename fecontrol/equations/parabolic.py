@@ -5,6 +5,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
+from fecontrol.arguments import integer
 from fecontrol.data.conversion import Data, read_data
 from fecontrol.data.symbols import Scope
 from fecontrol.equations.base import Gain, StationaryEquation
@@ -12,19 +13,23 @@ from fecontrol.errors import InputError
 from fecontrol.fem.symbolic import Expression
 from fecontrol.options import Options
 from fecontrol.parallel import Array
+from fecontrol.time.clock import Clock
 from fecontrol.time.inertia import Gains
+from fecontrol.time.schemes import HIGHEST_DEGREE
 from fecontrol.time.terminals import frozen
 
 MAX_STEPS = 10_000_000
 
 
 class Parabolic(Options):
-    """capacity y_t + `equation`, by dG(0).
+    """capacity y_t + `equation`, by the discontinuous Galerkin method in time.
 
     Args:
         equation: The stationary part.
         times: The ends of the steps, in increasing order.
         initial: The state at the first time. It may depend on controls.
+        degree: 0 for a state and controls that are constant in each step, or 1 for linear ones. The latter is of
+            second order. It has two unknowns in each step, the values at a third of it and at its end.
 
     Example:
         >>> heat = fc.Parabolic(fc.Elliptic(rod), np.linspace(0, 1, 5), initial=1)
@@ -32,21 +37,23 @@ class Parabolic(Options):
         4
     """
 
-    def __init__(self, equation: StationaryEquation, times: Any, *, initial: Data = 0.0) -> None:
+    def __init__(self, equation: StationaryEquation, times: Any, *, initial: Data = 0.0, degree: int = 0) -> None:
         self.equation = _checked_equation(equation)
         self.times = _checked_times(times)
         self.initial = initial
+        self.degree = _checked_degree(degree)
 
     @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         return _checked_equation(self.equation).mesh
 
 
-def split_time(equation: StationaryEquation | Parabolic) -> tuple[StationaryEquation, Array | None]:
-    """The stationary part and the times, if any. Both may have been assigned to, so they are checked again."""
+def split_time(equation: StationaryEquation | Parabolic) -> tuple[StationaryEquation, Clock]:
+    """The stationary part and a new clock. The parts may have been assigned to, so they are checked again."""
     if isinstance(equation, Parabolic):
-        return _checked_equation(equation.equation), _checked_times(equation.times)
-    return equation, None
+        stationary = _checked_equation(equation.equation)
+        return stationary, Clock(stationary.mesh, _checked_times(equation.times), _checked_degree(equation.degree))
+    return equation, Clock(equation.mesh, None)
 
 
 def read_initial(initial: Data, equation: StationaryEquation, state: Any, scope: Scope) -> Expression:
@@ -71,6 +78,10 @@ def _checked_equation(equation: Any) -> StationaryEquation:
     if not equation.evolves:
         raise InputError("time: the hermite method is stationary; use lagrange or mixed in time")
     return equation
+
+
+def _checked_degree(degree: Any) -> int:
+    return integer(degree, "time.degree", 0, HIGHEST_DEGREE)
 
 
 def _checked_times(times: Any) -> Array:

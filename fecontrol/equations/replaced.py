@@ -76,6 +76,7 @@ class WithReplacedRows(Evolution):
 
     def __init__(self, evolution: Evolution, replaced: ReplacedRows) -> None:
         self.stiffness = evolution.stiffness
+        self.stages = evolution.stages
         self.kinds = evolution.kinds
         self.plain = evolution
         self._replaced = replaced
@@ -89,27 +90,27 @@ class WithReplacedRows(Evolution):
     def sweep(self, transpose: bool = False) -> Iterable[int]:
         return self.plain.sweep(transpose)
 
-    def carried(self, read: Callable[[int], Array], row: int, transpose: bool = False) -> Array | None:
+    def carried(self, read: Callable[[int], Array], step: int, transpose: bool = False) -> Array | None:
         kept = self._replaced.kept
         if transpose:
-            return self.plain.carried(lambda other: read(other) * kept, row, True)
-        carried = self.plain.carried(read, row)
+            return self.plain.carried(lambda other: read(other) * kept, step, True)
+        carried = self.plain.carried(read, step)
         return None if carried is None else carried * kept
 
-    def apply_row(self, values: Array, row: int, transpose: bool = False) -> Array:
+    def apply_step(self, values: Array, step: int, transpose: bool = False) -> Array:
         replaced = self._replaced
         if transpose:
-            return self.plain.apply_row(values * replaced.kept, row, True) + replaced.condition.apply(values, True)
-        return self.plain.apply_row(values, row) * replaced.kept + replaced.condition.apply(values)
+            return self.plain.apply_step(values * replaced.kept, step, True) + replaced.condition.apply(values, True)
+        return self.plain.apply_step(values, step) * replaced.kept + replaced.condition.apply(values)
 
-    def solve_row(self, load: Array, row: int, transpose: bool = False, accuracy: float = 0.0) -> Array:
+    def solve_step(self, loads: Array, step: int, transpose: bool = False, accuracy: float = 0.0) -> Array:
         if transpose:
-            return self._solve_transposed(load, row, accuracy)
+            return self._solve_transposed(loads, step, accuracy)
         replaced = self._replaced
-        result = load * replaced.driven
-        result += self.plain.solve_row(load - self.plain.apply_row(result, row), row, accuracy=accuracy)
+        result = loads * replaced.driven
+        result += self.plain.solve_step(loads - self.plain.apply_step(result, step), step, accuracy=accuracy)
         if replaced.constant is not None:
-            result += replaced.constant.spread.apply(load - replaced.condition.apply(result))
+            result += replaced.constant.spread.apply(loads - replaced.condition.apply(result))
         return result
 
     def matrix(self) -> PETSc.Mat:
@@ -124,11 +125,11 @@ class WithReplacedRows(Evolution):
     def first_block(self) -> Linearization:
         return self.plain.first_block()
 
-    def _solve_transposed(self, load: Array, row: int, accuracy: float) -> Array:
+    def _solve_transposed(self, load: Array, step: int, accuracy: float) -> Array:
         replaced = self._replaced
         of_mean: Array | float = 0.0
         if replaced.constant is not None:
             of_mean = replaced.constant.spread.apply(load, transpose=True)
             load = load - replaced.condition.apply(of_mean, transpose=True)
-        result = self.plain.solve_row(load, row, True, accuracy)
-        return result + of_mean + (load - self.plain.apply_row(result, row, True)) * replaced.driven
+        result = self.plain.solve_step(load, step, True, accuracy)
+        return result + of_mean + (load - self.plain.apply_step(result, step, True)) * replaced.driven

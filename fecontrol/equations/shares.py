@@ -1,10 +1,10 @@
 """The forms that the residual of all rows is the sum of, as far as their derivatives are needed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import dolfinx
-import numpy as np
 import ufl
 
 from fecontrol.fem.forms import Form
@@ -23,14 +23,14 @@ class Share:
         control: The controls that it may hold.
         factors: What it is multiplied with in each row of the scheme, if anything.
         scale: What each entry of its vector is multiplied with, if anything.
-        earlier: The function from which it reads the state of the row before, if it does.
+        reads: If it reads the states of other rows: for each of its functions, the row that it holds in each row.
     """
 
     form: ufl.Form
     control: Variable
     factors: Array | None = None
     scale: Array | None = None
-    earlier: dolfinx.fem.Function | None = None
+    reads: Mapping[dolfinx.fem.Function, Array] | None = None
 
     @cached_property
     def by_control(self) -> list[Form]:
@@ -39,9 +39,9 @@ class Share:
 
     def values(self, values: Values, states: Array) -> Values:
         """The `values` of state and control, with those that it reads besides."""
-        if self.earlier is None:
+        if self.reads is None:
             return values
-        return {**values, self.earlier: np.concatenate([states[:1], states[:-1]])}
+        return {**values, **{function: states[rows] for function, rows in self.reads.items()}}
 
     def couplings(self, values: Values, assembler: Assembler) -> list[RowwiseOperator | None]:
         """The operators of `by_control`."""

@@ -58,12 +58,13 @@ class SolverFactory:
         fixed: Marks the coefficients that boundary conditions prescribe.
         elliptic: Whether Cholesky and multigrid apply.
         kept: Where solvers wait for the next solve. Only those that this solve uses are put back.
-        sweeps: About how often each block of the equation itself will be solved with, in each row.
+        sweeps: About how often each block of the equation itself will be solved with, in each step.
     """
 
     def __init__(self, assembler: Assembler, fixed: Array, elliptic: bool, kept: KeptSolvers, sweeps: int) -> None:
         self._sweeps = sweeps
         self._assembler = assembler
+        self._stages = assembler.scheme.stages
         self._fixed = fixed
         self._elliptic = elliptic
         self._kept = kept
@@ -75,33 +76,34 @@ class SolverFactory:
         """Whether a solve has shown that a part of the state, such as the constant in a pressure, is arbitrary."""
         return self._structure.experience.has_free_mode
 
-    def factorize(self, block: Operator, name: str = "pde", rows: int = 1) -> Solver:
-        """A new solver, under the options prefix of that `name`, for a block that so many `rows` share."""
+    def factorize(self, block: Operator, name: str = "pde", steps: int = 1) -> Solver:
+        """A new solver, under the options prefix of that `name`, for a block that so many `steps` share."""
         # This frees the factors that the new ones replace.
         PETSc.garbage_cleanup(self._assembler.comm)
-        solves = rows * (self._fine_sweeps if name == "pde" else PRECONDITIONER_SWEEPS)
+        solves = steps * (self._fine_sweeps if name == "pde" else PRECONDITIONER_SWEEPS)
         if not isinstance(block, CellwiseOperator):
-            return ConstrainedSolver(block, self._fixed, replace(self._structure, name=name, solves=solves))
-        solver = HybridSolver(block, self._facets, replace(self._facet_structure, name=name, solves=solves))
+            structure = replace(self._step_structure, name=name, solves=solves)
+            return ConstrainedSolver(block, self._fixed.repeat(self._stages), structure)
+        solver = HybridSolver(block, self._step_facets, replace(self._facet_structure, name=name, solves=solves))
         topology = self._assembler.mesh.topology
         loss = loss_on_interval(topology.index_map(topology.dim).size_global)
         if topology.dim == 1 and loss > TOLERABLE_LOSS:
             return RefinedSolver(block, solver, loss)
         return solver
 
-    def reused(self, block: Operator, shift: float, rows: int) -> Solver:
+    def reused(self, block: Operator, shift: float, steps: int) -> Solver:
         """The solver that an earlier solve left for this `shift`, or a new one if the `block` has changed since."""
         key = (shift, tuple(sorted(chosen(f"{PREFIX}pde_").items())))
         kept = self._reusable.pop(key, None)
         if kept is None or anywhere(self._assembler.comm, not kept.serves(block, self._fixed)):
             del kept
-            kept = _Kept(block, self._fixed, self.factorize(block, "pde", rows), self._structure.experience)
+            kept = _Kept(block, self._fixed, self.factorize(block, "pde", steps), self._structure.experience)
         self._kept[key] = kept
         return kept.solver
 
     def coarse_level(self) -> CoarseLevel | None:
         """One that can stand for a Lagrange space, if the mesh has it."""
-        return CoarseLevel.of(self._structure, self._fixed, spaces.global_size(self._assembler.space))
+        return CoarseLevel.of(self._structure, self._fixed, spaces.global_size(self._assembler.space), self._stages)
 
     def release(self) -> None:
         """Drop the earlier solvers that this solve has not used."""
@@ -130,21 +132,36 @@ class SolverFactory:
         return replace(structure, patches=cache(partial(_patches_of, space)), levels=levels)
 
     @cached_property
+    def _step_structure(self) -> Structure:
+        return self._structure.repeated(self._stages)
+
+    @cached_property
     def _facet_structure(self) -> Structure:
         spatial = self._assembler.spatial
         labels = cache(partial(patches, spatial.mesh, self._facets.multipliers))
         levels = MeshLevels.of_facets(spatial, self._facets)
-        return replace(self._structure, patches=labels, levels=levels)
+        return replace(self._structure, patches=labels, levels=levels).repeated(self._stages)
 
     @cached_property
     def _facets(self) -> Facets:
+        return self._facets_for(1)
+
+    @cached_property
+    def _step_facets(self) -> Facets:
+        return self._facets if self._stages == 1 else self._facets_for(self._stages)
+
+    def _facets_for(self, stages: int) -> Facets:
         assembler = self._assembler
         cells = assembler.spatial.cells
         test, _ = assembler.spatial.broken_arguments
         outflows = assembler.vector(ufl.div(ufl.split(test)[0]) * ufl.dx, {})
         outflows = outflows.reshape(cells.width, -1)[:, : cells.count]
         per_facet = len(assembler.space.dofmap.dof_layout.entity_dofs(assembler.mesh.topology.dim - 1, 0))
-        return Facets(cells, outflows, assembler.mesh.ufl_cell().num_facets, per_facet, self._fixed)
+        if stages > 1:
+            cells = cells.repeated(stages)
+            outflows = outflows.repeat(stages, axis=0)
+        facets = assembler.mesh.ufl_cell().num_facets
+        return Facets(cells, outflows, facets, stages * per_facet, self._fixed.repeat(stages))
 
 
 def _patches_of(space: dolfinx.fem.FunctionSpace) -> Array:

@@ -11,7 +11,7 @@ from fecontrol.fem.symbolic import depends
 from fecontrol.linalg.operators import Operator
 from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler, Values
-from fecontrol.time.inertia import FixedInertia, Gains, VaryingInertia
+from fecontrol.time.inertia import FixedInertia, Gains, VaryingInertia, rises
 from fecontrol.time.scheme import Inertia
 from fecontrol.time.variables import Variable
 
@@ -29,18 +29,22 @@ class Storage:
         self._state = state
         self._control = control
         self._assembler = assembler
-        self.derivatives = gains.derivatives(state)
+        self._rises = rises(gains, state, assembler)
+        self.derivatives = self._rises[0].derivatives
         self.affine = not any(depends(form, state, gains.earlier) for form in self.derivatives)
         self._mass_form = self.derivatives[1]
         varying = [piece.function for piece in control.pieces if not piece.steady]
         steady = not assembler.clock.varies(gains.later) and not depends(self._mass_form, *varying)
+        if assembler.scheme.degree and depends(gains.first, *varying):
+            # Each row of the first step then has an initial value of its own.
+            steady = False
         self._one_matrix = self.affine and steady
 
     def inertia(self, controls: Array) -> Inertia:
         assembler = self._assembler
         values = self._control.values(controls)
         if not self._one_matrix:
-            return VaryingInertia(self._gains, self.derivatives, self._state, values, assembler)
+            return VaryingInertia(self._rises, values, assembler)
         if not self._control.occurs_in(self._gains.first):
             return self._without_controls
         mass = assembler.operator(self._mass_form, values) if self._control.occurs_in(self._mass_form) else self._mass
@@ -48,12 +52,16 @@ class Storage:
 
     def shares(self, scale: Array | None) -> list[Share]:
         """Those of the gains that are not linear in the states alone. Their vectors are multiplied by a `scale`."""
-        gains = self._gains
-        lengths = self._assembler.scheme.weights
-        first = np.arange(len(lengths)) == 0
-        candidates = [Share(gains.first, self._control, first / lengths, scale)]
-        if len(lengths) > 1:
-            candidates.append(Share(gains.later, self._control, ~first / lengths, scale, gains.earlier))
+        scheme = self._assembler.scheme
+        first = np.arange(scheme.rows) < scheme.stages
+        candidates = []
+        for rise in self._rises:
+            reads = {self._state: rise.sources}
+            of_first = None if rise is self._rises[0] else reads
+            candidates.append(Share(rise.gains.first, self._control, first * rise.factors, scale, of_first))
+            if scheme.steps > 1:
+                of_later = reads | {rise.gains.earlier: rise.origins}
+                candidates.append(Share(rise.gains.later, self._control, ~first * rise.factors, scale, of_later))
         return [share for share in candidates if not self.affine or self._control.occurs_in(share.form)]
 
     @cached_property

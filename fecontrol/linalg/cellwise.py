@@ -33,6 +33,7 @@ class Cells:
         self.size = size
         self.comm = comm
         self.width, self.count = dofs.shape
+        self._repeated: dict[int, Cells] = {}
         # The places refer to a local vector of the owned entries, then one zero, then the entries of other ranks.
         self._places = np.subtract(dofs, offset(size, comm), dtype=np.intp, order="C")
         foreign = (self._places < 0) | (self._places >= size)
@@ -43,6 +44,15 @@ class Cells:
         # The first row of this matrix is empty, and gives the zero. Each other row fetches one entry.
         pointers = np.append(0, np.arange(len(ghosts)))
         self._ghosts = SparseOperator(from_rows(pointers, ghosts[1:], np.ones(len(ghosts) - 1), size, comm))
+
+    def repeated(self, stages: int) -> "Cells":
+        """Those of a vector that has so many copies of each entry side by side."""
+        if stages not in self._repeated:
+            copies = stages * self.dofs[:, None] + np.arange(stages, dtype=self.dofs.dtype)[:, None]
+            self._repeated[stages] = Cells(
+                copies.reshape(stages * self.width, self.count), stages * self.size, self.comm
+            )
+        return self._repeated[stages]
 
     def gather(self, values: Array, start: int = 0) -> Array:
         """The copies of each cell's coefficients from `start` on."""

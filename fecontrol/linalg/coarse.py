@@ -28,8 +28,11 @@ class CoarseLevel:
         return coarsest is not None and LEAST_RATIO * coarsest <= size
 
     @classmethod
-    def of(cls, fine: Structure, fixed: Array, size: int) -> "CoarseLevel | None":
-        """That for systems of this `size`, some of whose unknowns are `fixed`, if it exists."""
+    def of(cls, fine: Structure, fixed: Array, size: int, stages: int = 1) -> "CoarseLevel | None":
+        """That for systems of this `size`, some of whose unknowns are `fixed`, if it exists.
+
+        Its solvers are for so many `stages` together.
+        """
         if fine.levels is None or not cls.exists(fine, size):
             return None
         first, *remaining = fine.levels.interpolations
@@ -37,8 +40,8 @@ class CoarseLevel:
         while remaining and LEAST_RATIO * interpolation.getSize()[1] > size:
             interpolation = interpolation.matMult(remaining.pop(0))
         structure = Structure(fine.dimension, True, fine.timed, name="coarse", levels=KnownLevels(remaining))
-        return cls(SparseOperator(interpolation), structure)
+        return cls(SparseOperator(interpolation), structure.repeated(stages))
 
-    def factorize(self, block: Operator, shift: float, rows: int) -> Solver:
-        structure = replace(self.structure, solves=SOLVES_RATIO * USUAL_SOLVES * rows)
+    def factorize(self, block: Operator, shift: float, steps: int) -> Solver:
+        structure = replace(self.structure, solves=SOLVES_RATIO * USUAL_SOLVES * steps)
         return SparseSolver(regularized(block.matrix.copy()), block.symmetric, structure)

@@ -31,6 +31,10 @@ class Components:
         self._weights = weights
         self._masks = (labels == np.arange(count)[:, None]).astype(float) if count > 1 or labels.any() else None
 
+    def repeated(self, stages: int) -> "Components":
+        """Those of a vector that has so many copies of each coefficient side by side."""
+        return self if stages == 1 else Components(self.labels.repeat(stages), self.count, self._weights, self.comm)
+
     def norms(self, values: Array) -> Array:
         """The Euclidean norm of each component of a vector, or of a trajectory."""
         rows = np.atleast_2d(values)

@@ -34,16 +34,17 @@ class Condensation:
         matrix: The matrix A.
         patches: A label for each of this rank's unknowns. Any labels give the right answer.
         symmetric: Whether its entries are symmetric too.
+        stages: How many copies of each unknown it has.
 
     Attributes:
         skeleton: The matrix S, or None if some patch is nearly singular or there is no skeleton.
     """
 
-    def __init__(self, matrix: PETSc.Mat, patches: Array, symmetric: bool) -> None:
+    def __init__(self, matrix: PETSc.Mat, patches: Array, symmetric: bool, stages: int = 1) -> None:
         comm = matrix.comm.tompi4py()
         diagonal = matrix.getDiagonal().array.copy()
         block, coupled_to_other_ranks = _own_block(matrix)
-        separating = _separating(block, patches, coupled_to_other_ranks | (diagonal == 0))
+        separating = _separating(block, patches, coupled_to_other_ranks | (diagonal == 0), stages * LONGEST_BORDER)
         inner = np.flatnonzero(~separating)
         self._inner = inner[np.argsort(patches[inner], kind="stable")]
         self._outer = np.flatnonzero(separating)
@@ -128,7 +129,7 @@ def _batches(patches: Array) -> list[slice]:
     return [slice(start, end) for start, end in pairwise(cuts)]
 
 
-def _separating(block: scipy.sparse.csr_array, patches: Array, required: Array) -> Array:
+def _separating(block: scipy.sparse.csr_array, patches: Array, required: Array, longest_border: int) -> Array:
     """Marks the skeleton: the `required` unknowns, those coupled to a later patch, and all of a thin patch."""
     latest_neighbour = np.maximum.reduceat(np.append(patches[block.indices], 0), block.indptr[:-1])
     separating = required | (latest_neighbour > patches)
@@ -136,7 +137,7 @@ def _separating(block: scipy.sparse.csr_array, patches: Array, required: Array) 
     touched = block[np.flatnonzero(separating)].tocoo()
     shape = (patches.max(initial=0) + 1, len(patches))
     borders = scipy.sparse.csr_array((np.ones(touched.nnz), (patches[touched.col], touched.row)), shape)
-    thin = np.diff(borders.indptr) > LONGEST_BORDER
+    thin = np.diff(borders.indptr) > longest_border
     return separating | thin[patches]
 
 

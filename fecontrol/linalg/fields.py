@@ -33,11 +33,18 @@ class Layout:
         nodes: A row for each node, with the indices of its components.
         points: The nodes' coordinates.
         split: Whether the other unknowns are a pressure. Otherwise there are none.
+        stages: How many copies of each component lie side by side.
     """
 
     nodes: Array
     points: Array
     split: bool
+    stages: int = 1
+
+    def repeated(self, stages: int) -> "Layout":
+        count, width = self.nodes.shape
+        copies = stages * self.nodes[:, :, None] + np.arange(stages)
+        return Layout(copies.reshape(count, stages * width), self.points, self.split, stages)
 
     def suits(self, matrix: PETSc.Mat) -> bool:
         """Whether the main field's block can be definite, and a pressure's own is no more than a stabilisation.
@@ -115,14 +122,16 @@ class Layout:
 
     def _motions(self, comm: MPI.Comm) -> list[Array]:
         """An orthonormal basis of the translations, and for a vector in space of the rotations too."""
-        count, width = self.nodes.shape
+        count = len(self.nodes)
+        width = self.nodes.shape[1] // self.stages
         candidates = [np.tile(axis, count) for axis in np.eye(width)]
         if width == SPACE:
             sums = summed(comm, [*self.points.sum(axis=0), count])
             arms = self.points - sums[:-1] / sums[-1]
             candidates += [np.cross(axis, arms).ravel() for axis in np.eye(SPACE)]
+        in_each_stage = [np.kron(motion, copy) for motion in candidates for copy in np.eye(self.stages)]
         basis: list[Array] = []
-        for motion in candidates:
+        for motion in in_each_stage:
             for earlier in basis:
                 motion = motion - summed(comm, [earlier @ motion]) * earlier
             basis.append(motion / np.sqrt(summed(comm, [motion @ motion])))

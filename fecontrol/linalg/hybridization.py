@@ -103,9 +103,11 @@ class HybridSolver:
         if anywhere(comm, facets.size):
             matrix, symmetric = self._facet_matrix()
             # Multigrid must know the multipliers of a constant state.
-            constant = as_vec(facets.constant, comm)
-            constant.normalize()
-            matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[constant], comm=comm))
+            copies = np.tile(np.eye(structure.stages), facets.size // structure.stages)
+            constants = [as_vec(facets.constant * copy, comm) for copy in copies]
+            for constant in constants:
+                constant.normalize()
+            matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=constants, comm=comm))
             self._solver = SparseSolver(matrix, symmetric, structure)
 
     def solve(self, load: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:

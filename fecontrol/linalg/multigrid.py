@@ -72,10 +72,12 @@ def regularized(matrix: PETSc.Mat) -> PETSc.Mat:
 def add_levels(interpolations: Sequence[PETSc.Mat], symmetric: bool, pc: PETSc.PC) -> None:
     """Make `pc` a cycle over the levels of these `interpolations`."""
     matrix = pc.getOperators()[1]
+    block_size = matrix.getBlockSize()
     pc.setType("mg")
     pc.setMGLevels(len(interpolations) + 1)
     for level, interpolation in zip(np.arange(len(interpolations), 0, -1), interpolations, strict=True):
         pc.setMGInterpolation(level, interpolation)
         matrix = regularized(galerkin(matrix, interpolation))
+        matrix.setBlockSize(block_size)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
         pc.getMGSmoother(level - 1).setOperators(matrix)

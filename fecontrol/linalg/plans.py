@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
 from petsc4py import PETSc
@@ -13,6 +13,7 @@ from fecontrol.linalg.fields import Layout
 from fecontrol.linalg.multigrid import Levels
 from fecontrol.linalg.options import PetscOptions
 from fecontrol.linalg.singularity import Experience
+from fecontrol.linalg.stages import RepeatedLevels
 from fecontrol.parallel import Array
 
 USUAL_SOLVES = 10
@@ -41,6 +42,7 @@ class Structure:
         patches: Gives a label for each unknown, which those that lie together share.
         levels: Those for multigrid, as far as they are known.
         layout: Gives that of a system in 3D which is not known to be elliptic, if it has one.
+        stages: How many copies of each unknown lie side by side in it.
         experience: What the solvers of all matrices of this structure have seen.
     """
 
@@ -52,7 +54,26 @@ class Structure:
     patches: Callable[[], Array] | None = None
     levels: Levels | None = None
     layout: Callable[[], Layout | None] | None = None
+    stages: int = 1
     experience: Experience = field(default_factory=Experience, compare=False)
+
+    def repeated(self, stages: int) -> "Structure":
+        """That of so many copies of the system, which are coupled."""
+        if stages == 1:
+            return self
+        patches = self.patches
+        layout = self.layout
+        return replace(
+            self,
+            stages=stages,
+            patches=None if patches is None else lambda: patches().repeat(stages),
+            levels=None if self.levels is None else RepeatedLevels(self.levels, stages),
+            layout=None if layout is None else lambda: _repeated_layout(layout(), stages),
+        )
+
+
+def _repeated_layout(layout: Layout | None, stages: int) -> Layout | None:
+    return None if layout is None else layout.repeated(stages)
 
 
 def direct_options(symmetric: bool, dimension: int) -> PetscOptions:

@@ -1,5 +1,7 @@
 """Linear maps that mix the rows of a trajectory, and treat all of its columns alike."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
@@ -28,6 +30,13 @@ class RowMap:
         self._copies = self._combinations.shape[0] // self._image_rows
         weights = scipy.sparse.diags_array(np.repeat(image_weights, self._copies))
         self._adjoint = (scipy.sparse.diags_array(1 / source_weights) @ self._combinations.T @ weights).tocsr()
+
+    @classmethod
+    def picking(cls, sources: Sequence[Array], weights: Array) -> "RowMap":
+        """Puts side by side in each row those that the `sources` name for it."""
+        picked = np.column_stack(sources).ravel()
+        entries = np.ones(len(picked)), (np.arange(len(picked)), picked)
+        return cls(scipy.sparse.csr_array(entries, (len(picked), len(weights))), weights, weights)
 
     def apply(self, trajectory: Array) -> Array:
         # SciPy would copy a steady trajectory whole, of which the end value needs one row.

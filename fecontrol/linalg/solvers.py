@@ -143,13 +143,15 @@ class SparseSolver:
             matrix = with_symmetric_pattern(matrix, self._symmetric and regular_diagonal)
         condensation = None
         if plan is Plan.CONDENSATION and structure.patches is not None:
-            condensation = Condensation(matrix, structure.patches(), self._symmetric)
+            condensation = Condensation(matrix, structure.patches(), self._symmetric, structure.stages)
             if condensation.skeleton is None:
                 condensation = None
         return Factorization(matrix, self._symmetric, structure, options, condensation)
 
     def _iteration(self, matrix: PETSc.Mat, plan: Plan, options: PetscOptions, fixed: Array | None) -> Iteration:
         structure = self._structure
+        if structure.stages > 1 and structure.elliptic:
+            matrix.setBlockSize(structure.stages)
         prepare: Preparation | None = None
         if plan is Plan.LEVELS and structure.levels is not None:
             first, *others = structure.levels.interpolations

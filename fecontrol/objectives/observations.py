@@ -22,7 +22,8 @@ class Observations(Summand, ObjectiveTerm):
     Args:
         samples: Evaluate the state at the sensors.
         sensors: The sensor of each reading.
-        rows: The row of the scheme that it sees.
+        steps: The step that it sees.
+        times: Its time.
         values: What it has read.
         weights: The factor on its square.
         assembler: That of the state's space.
@@ -35,11 +36,18 @@ class Observations(Summand, ObjectiveTerm):
     quadratic = True
 
     def __init__(
-        self, samples: Samples, sensors: Array, rows: Array, values: Array, weights: Array, assembler: Assembler
+        self,
+        samples: Samples,
+        sensors: Array,
+        steps: Array,
+        times: Array,
+        values: Array,
+        weights: Array,
+        assembler: Assembler,
     ) -> None:
         comm = assembler.comm
         size = spaces.owned_size(assembler.space)
-        steps = assembler.scheme.rows
+        scheme = assembler.scheme
         roots = np.sqrt(weights)
         own = np.array_split(np.arange(len(values)), comm.size)[comm.rank]
         self.count = len(values)
@@ -52,11 +60,14 @@ class Observations(Summand, ObjectiveTerm):
             (np.ones(len(pairs)), (samples.points, pairs)), (sensors.max() + 1, len(pairs))
         )
         readings, pairs = cells_of[sensors].nonzero()
-        columns = flattened(samples.columns[pairs], rows[readings, None], np.cumsum([0, *comm.allgather(size)]), steps)
-        factors = samples.factors[pairs] * roots[readings, None]
-        self._operator = SparseOperator(
-            from_entries(readings[:, None], columns, factors, (len(own), steps * size), comm)
-        )
+        # The axes are those pairs, the rows of the reading's step, and the coefficients of the cell.
+        rows = scheme.stages * steps[readings, None] + np.arange(scheme.stages)
+        shares = roots[readings, None] * scheme.basis(steps[readings], times[readings])
+        starts = np.cumsum([0, *comm.allgather(size)])
+        columns = flattened(samples.columns[pairs, None], rows[:, :, None], starts, scheme.rows)
+        factors = samples.factors[pairs, None] * shares[:, :, None]
+        shape = len(own), scheme.rows * size
+        self._operator = SparseOperator(from_entries(readings[:, None, None], columns, factors, shape, comm))
         self._hessian = _SquareHessian(self._operator, assembler.scheme.weights)
 
     def term(self, state: Variable, control: Variable, assembler: Assembler) -> ObjectiveTerm:

@@ -32,6 +32,8 @@ END_SLACK = 1e-5
 class Sensors(Objective):
     """Each reading adds  weight / 2 (y(point, time) - value)^2. A time in (t_(m-1), t_m] sees step m.
 
+    Under dG(1) it sees that step's line at this very time.
+
     Attributes:
         file: A table of the readings, as `read_measurements` takes it.
         points: In its place, a point for each reading.
@@ -81,11 +83,14 @@ class Sensors(Objective):
         weights = _numbers(self.weight, len(readings.values), f"{KEY}.weight")
         if (weights < 0).any() or not weights.any():
             raise InputError(f"{KEY}.weight: must not be negative, nor zero for all readings")
-        rows = _rows(readings, variables)
-        used = (rows >= 0) & (weights > 0)
+        steps = _steps(readings, variables)
+        used = (steps >= 0) & (weights > 0)
         first, sensors = distinct_rows(readings.points[used])
         samples = samples_at(readings.points[used][first], space, KEY, readings.length_hint)
-        observations = Observations(samples, sensors, rows[used], readings.values[used], weights[used], assembler)
+        times = np.zeros(len(steps)) if readings.times is None else readings.times
+        observations = Observations(
+            samples, sensors, steps[used], times[used], readings.values[used], weights[used], assembler
+        )
         return Integrals([observations], convex_quadratic=True)
 
     def _given(self, variables: Variables) -> "_Readings":
@@ -147,7 +152,7 @@ def _numbers(given: object, count: int, key: str) -> Array:
     return np.broadcast_to(numbers, count).astype(float)
 
 
-def _rows(readings: _Readings, variables: Variables) -> Array:
+def _steps(readings: _Readings, variables: Variables) -> Array:
     """The step that each reading sees, or -1 for one at the first time."""
     ends = variables.scope.times
     times = readings.times
@@ -165,11 +170,11 @@ def _rows(readings: _Readings, variables: Variables) -> Array:
             f"outside the problem's {ends[0]:g} to {ends[-1]:g}"
         )
     rounding = SAME_INSTANT * np.diff(ends).min() + np.spacing(abs(ends).max())
-    rows = np.minimum(np.searchsorted(ends, times - rounding) - 1, len(ends) - 2)
-    at_start = np.count_nonzero(rows < 0)
+    steps = np.minimum(np.searchsorted(ends, times - rounding) - 1, len(ends) - 2)
+    at_start = np.count_nonzero(steps < 0)
     if at_start:
         finding = f"{KEY}: {at_start} readings lie at the first time, which belongs to no step"
-        if at_start == len(rows) or is_open(variables.initial):
+        if at_start == len(steps) or is_open(variables.initial):
             raise InputError(f"{finding}; leave them out, or let the problem begin before them")
         warn(variables.mesh, f"{finding}; they are left out, since no control can change the initial value")
-    return rows
+    return steps

@@ -62,7 +62,7 @@ def capture(
 
     return Snapshot(
         mesh=system.assembler.mesh,
-        times=clock.times,
+        scheme=clock.scheme,
         objective=objective,
         optimality=outcome.optimality,
         converged=outcome.failure is None,

@@ -13,7 +13,7 @@ from fecontrol.errors import InputError, suggestion
 from fecontrol.mesh.parts import same_place, warn
 from fecontrol.optimization.run import Guess, Start
 from fecontrol.parallel import Array
-from fecontrol.results.snapshot import Coefficients, KeptControl, Snapshot, control_field
+from fecontrol.results.snapshot import KeptControl, Snapshot, control_field
 from fecontrol.results.solution import Solution
 from fecontrol.system.discretization import Discretization
 from fecontrol.system.rest import first_controls
@@ -62,7 +62,7 @@ def _from_solution(earlier: Snapshot, discretization: Discretization, system: Sy
     equation = system.equation
     control = system.control
     kept = earlier.coefficients
-    if kept is not None and _same_unknowns(kept, system):
+    if kept is not None and _same_unknowns(earlier, system):
         states = kept.states
         adjoints = kept.adjoints
     else:
@@ -89,20 +89,23 @@ def _from_solution(earlier: Snapshot, discretization: Discretization, system: Sy
 def _earlier_controls(earlier: Snapshot, system: System) -> list[Array | None]:
     """For each control, the earlier one of its name, if that has a counterpart here."""
     kept = earlier.coefficients
-    exact = kept.controls if kept is not None and _same_unknowns(kept, system) else {}
+    exact = kept.controls if kept is not None and _same_unknowns(earlier, system) else {}
     result: list[Array | None] = []
     for name, factor in zip(system.names, system.factors, strict=True):
         if name in exact and _same_control(exact[name], factor):
             result.append(exact[name].coefficients)
             continue
         amplitudes = earlier.amplitude_rows(name)
-        before = Earlier(earlier.fields.get(control_field(name)), amplitudes, earlier.times)
-        result.append(factor.carried_over(before, _midtimes(factor.assembler.clock.times)))
+        before = Earlier(earlier.fields.get(control_field(name)), amplitudes, earlier.scheme)
+        result.append(factor.carried_over(before, factor.assembler.scheme.centres))
     return result
 
 
-def _same_unknowns(kept: Coefficients, system: System) -> bool:
-    return kept.space is system.equation.space and len(kept.states) == system.assembler.scheme.rows
+def _same_unknowns(earlier: Snapshot, system: System) -> bool:
+    kept = earlier.coefficients
+    scheme = system.assembler.scheme
+    same_rows = earlier.scheme.rows == scheme.rows and earlier.scheme.degree == scheme.degree
+    return kept is not None and kept.space is system.equation.space and same_rows
 
 
 def _same_control(kept: KeptControl, control: SingleControl) -> bool:
@@ -111,13 +114,6 @@ def _same_control(kept: KeptControl, control: SingleControl) -> bool:
     same_space = (kept.element is None) == (element is None) and kept.element == element
     same_rows = len(kept.coefficients) == control.assembler.scheme.rows
     return same_space and same_rows and same_place(kept.part, control.part)
-
-
-def _midtimes(times: Array | None) -> Array:
-    """The middle of each step. What has no time takes the end of an earlier solution in time."""
-    if times is None:
-        return np.full(1, np.inf)
-    return (times[:-1] + times[1:]) / 2
 
 
 def _carried_unknowns(earlier: Snapshot, flux: str, primary: str, system: System) -> Array:
@@ -133,7 +129,7 @@ def _carried_unknowns(earlier: Snapshot, flux: str, primary: str, system: System
         raise InputError("start: is the solution of an equation with other unknowns")
     interpolate = equation.interpolator(value)
     rows = []
-    for time in _midtimes(system.assembler.clock.times):
+    for time in system.assembler.scheme.centres:
         for carrier in carriers:
             carrier.at(time)
         rows.append(interpolate())

@@ -53,7 +53,7 @@ def _write_steps(fields: dict[str, Field], folder: Path, name: str) -> Iterator[
     """Write a piece for each step and rank, and yield each step's time with the file that joins its pieces."""
     first = next(iter(fields.values()))
     comm = first.assembler.comm
-    times = first.assembler.clock.times
+    scheme = first.assembler.scheme
     grid = _grid(list(fields.values()))
     sample = sampling.sampler(list(fields.values()), grid.reference)
     writers = np.flatnonzero(comm.allgather(len(grid.cells)))
@@ -65,8 +65,8 @@ def _write_steps(fields: dict[str, Field], folder: Path, name: str) -> Iterator[
                 _write_piece(folder / f"{stem}-{comm.rank}.vtu", grid, data)
             if comm.rank == 0:
                 _write_index(folder / f"{stem}.pvtu", data, [f"{stem}-{rank}.vtu" for rank in writers])
-        # A step's value holds up to and including its end.
-        yield "0" if times is None else repr(float(times[step + 1])), f"{stem}.pvtu"
+        # Under dG(0), a step's value holds up to and including its end.
+        yield "0" if scheme.times is None else repr(float(scheme.instants[step])), f"{stem}.pvtu"
 
 
 def _grid(fields: list[Field]) -> _Grid:

@@ -17,6 +17,8 @@ from fecontrol.results import sampling
 from fecontrol.results.lattice import lattice
 from fecontrol.results.raster import LEAST_PIXELS, Raster, as_scalars
 from fecontrol.results.snapshot import Snapshot, is_control_field
+from fecontrol.time.scheme import TimeScheme
+from fecontrol.time.terminals import step_holding
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, so only the rank that draws loads it.
     from matplotlib.axes import Axes
@@ -59,9 +61,10 @@ class _View(NamedTuple):
 def draw(snapshot: Snapshot, path: Path) -> None:
     """A panel for the control, the state, the adjoint and each multiplier. 3D gets two slices, and time two steps."""
     mesh = snapshot.mesh
-    times = snapshot.times
+    scheme = snapshot.scheme
+    times = None if scheme.times is None else scheme.instants
     fields = _shown_fields(snapshot)
-    steps = _shown_steps(times)
+    steps = _shown_rows(scheme)
     if mesh.topology.dim < mesh.geometry.dim:  # A plane of pixels would miss the cells.
         panel_height = IMAGE_SIDE + LABEL_HEIGHT
         columns = [_surface_column(name, field, steps, times) for name, field in fields.items()]
@@ -75,7 +78,7 @@ def draw(snapshot: Snapshot, path: Path) -> None:
     for name in snapshot.varying:
         amplitudes = snapshot.amplitude_rows(name)
         if amplitudes is not None and times is not None:
-            columns.append([partial(_draw_amplitudes, times, amplitudes, name or "amplitudes")])
+            columns.append([partial(_draw_amplitudes, scheme, amplitudes, name or "amplitudes")])
 
     heading = f"objective {snapshot.objective:.8g}"
     if not snapshot.converged:
@@ -90,12 +93,10 @@ def _shown_fields(snapshot: Snapshot) -> dict[str, Field]:
     return sampling.displayed({name: snapshot.fields[name] for name in names})
 
 
-def _shown_steps(times: Array | None) -> list[int]:
-    """The middle step and the last."""
-    if times is None:
-        return [0]
-    last = len(times) - 2
-    return sorted({last // 2, last})
+def _shown_rows(scheme: TimeScheme) -> list[int]:
+    """The end of the step in the middle of the span, and that of the last."""
+    middle = 0 if scheme.times is None else step_holding(scheme.times, scheme.times[[0, -1]].mean())
+    return sorted({(middle + 1) * scheme.stages - 1, scheme.rows - 1})
 
 
 def _image_height(raster: Raster) -> float:
@@ -186,7 +187,7 @@ def _is_scalar(field: Field) -> bool:
 def _title(name: str, field: Field, step: int, times: Array | None) -> str:
     title = name.replace("multiplier_", "multiplier of ").removeprefix("control_") if _is_scalar(field) else f"|{name}|"
     if times is not None and not field.steady:
-        title += f", t = {times[step + 1]:.3g}"
+        title += f", t = {times[step]:.3g}"
     return title
 
 
@@ -236,7 +237,10 @@ def _draw_boundary(places: Array, values: Array, title: str, axes: "Axes") -> No
     axes.set(title=title, xlabel="xyz"[horizontal])
 
 
-def _draw_amplitudes(times: Array, amplitudes: Array, title: str, axes: "Axes") -> None:
+def _draw_amplitudes(scheme: TimeScheme, amplitudes: Array, title: str, axes: "Axes") -> None:
     for column in amplitudes.T:
-        axes.stairs(column, times, baseline=None)
+        if scheme.degree:
+            axes.plot(scheme.instants, column)
+        else:
+            axes.stairs(column, scheme.times, baseline=None)
     axes.set(title=title, xlabel="t")

@@ -11,6 +11,7 @@ from fecontrol.data.fields import Field
 from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import Part
 from fecontrol.parallel import Array
+from fecontrol.time.scheme import TimeScheme
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class Snapshot:
     """A result, fresh or loaded. Its functions read copies of the data alone, and every rank must call them together.
 
     Attributes:
-        times: The ends of the time steps, or None for a stationary problem.
+        scheme: That in time.
         history: A row for each iteration.
         amplitudes: Those of a single control; a row for each step, unless it is steady.
         controls: Those of each named control, or None for one that is a field. A single number has no axis of its own.
@@ -106,7 +107,7 @@ class Snapshot:
     """
 
     mesh: dolfinx.mesh.Mesh
-    times: Array | None
+    scheme: TimeScheme
     objective: float
     optimality: float
     converged: bool
@@ -120,6 +121,11 @@ class Snapshot:
     jumps: Callable[[], Jumps | None]
     coefficients: Coefficients | None = None
     control_means: Callable[[Expression], Field] | None = None
+
+    @property
+    def times(self) -> Array | None:
+        """The ends of the time steps, or None for a stationary problem."""
+        return self.scheme.times
 
     def amplitude_rows(self, name: str | None) -> Array | None:
         """The amplitudes of a control, if it has any, with a row for each step or a single one."""

@@ -33,12 +33,14 @@ class Solution:
     Attributes:
         mesh: The mesh of the fields.
         times: The ends of the time steps, or None for a stationary problem.
+        instants: The times of the entries of its fields and of the rows of its amplitudes, or None. Under dG(0) these
+            are the ends of the steps, up to which each holds. Under dG(1) each step has two, at a third and at its end.
         objective: The whole cost.
         optimality: The relative residual of the optimality conditions.
         converged: Whether that met the tolerance.
         iterations: The optimiser's steps.
         history: A row of figures for each of them.
-        amplitudes: Those of a single control that has any; a row for each step, unless it is steady.
+        amplitudes: Those of a single control that has any; a row for each instant, unless it is steady.
 
     Example:
         >>> solution = fc.Problem(fc.Elliptic(rod), fc.Tracking(state=1), fc.Control(l2=1e-3, upper=5)).solve()
@@ -50,6 +52,7 @@ class Solution:
         self._snapshot = snapshot
         self.mesh: dolfinx.mesh.Mesh = snapshot.mesh
         self.times: Array | None = copy.copy(snapshot.times)
+        self.instants: Array | None = None if snapshot.times is None else snapshot.scheme.instants.copy()
         self.objective: float = snapshot.objective
         self.optimality: float = snapshot.optimality
         self.converged: bool = snapshot.converged
@@ -84,7 +87,7 @@ class Solution:
 
     @cached_property
     def controls(self) -> dict[str, Any]:
-        """Each named control's field, or its number or amplitudes, with a row for each step unless it is steady."""
+        """Each named control's field, or its number or amplitudes, with a row for each instant unless it is steady."""
         result = {}
         for name, amplitudes in self._snapshot.controls.items():
             if amplitudes is None:
@@ -149,7 +152,7 @@ class Solution:
             warn(mesh, f"the result does not cover the mesh: '{name}' is zero at {carrier.uncovered:.1%} of its nodes")
         if final or self._snapshot.times is None or fields[name].steady:
             return carrier.at(np.inf)
-        return Stepwise(carrier.function.function_space, self._snapshot.times, carrier.in_step)
+        return Stepwise(carrier.function.function_space, self._snapshot.scheme, carrier.in_row)
 
     def save(self, directory: str | Path) -> None:
         """Write the result, its ParaView files and a picture.

@@ -24,9 +24,10 @@ from fecontrol.results.shards import Write, new_shard, open_shard, reading
 from fecontrol.results.snapshot import Jumps, Snapshot
 from fecontrol.time.assembly import Assembler
 from fecontrol.time.clock import Clock
+from fecontrol.time.schemes import HIGHEST_DEGREE
 
-FORMAT_VERSION = 2
-"""The newest. A result that needs nothing of it is written in format 1, which older releases read."""
+FORMAT_VERSION = 3
+"""The newest. Each result is written in the oldest format that can hold it, which older releases read."""
 MANIFEST = "fecontrol.json"
 FIGURES = ("objective", "optimality", "converged", "iterations")
 """The least that a manifest's summary holds."""
@@ -48,7 +49,10 @@ def store(snapshot: Snapshot, fields: Mapping[str, Field], folder: Path) -> dict
     controls = _controls_as_table(snapshot)
     steady = any(field.steady for field in fields.values())
     newer = controls or steady or "control" not in fields or "adjoint" not in fields
-    return ({"format": 2, "controls": controls} if newer else {"format": 1}) | {
+    header: dict[str, Any] = {"format": 2, "controls": controls} if newer else {"format": 1}
+    if snapshot.scheme.degree:
+        header = {"format": 3, "controls": controls, "time_degree": snapshot.scheme.degree}
+    return header | {
         "folder": "/".join(folder.parts[-2:]),
         "history": snapshot.history,
         "times": _listed(snapshot.times),
@@ -68,6 +72,7 @@ def read(path: Path, comm: MPI.Comm) -> Snapshot:
         figures = {key: summary[key] for key in FIGURES}
         history = manifest["history"]
         times = _array(manifest["times"])
+        time_degree = manifest.get("time_degree", 0)
         amplitudes = _array(manifest["amplitudes"])
         named = manifest.get("controls", {})
         controls = {name: _array(entry["amplitudes"]) for name, entry in named.items()}
@@ -77,15 +82,16 @@ def read(path: Path, comm: MPI.Comm) -> Snapshot:
         jumps = _jumps_from_table(manifest["jumps"])
         grids = manifest["grids"]
         entries = manifest["fields"]
-        _check_layout(grids, entries, times)
+        _check_layout(grids, entries, times, time_degree)
     degree = max(entry["degree"] for entry in entries.values())
-    assemblers = {name: _assembler(read_grid(name, grid, folder, comm), degree, times) for name, grid in grids.items()}
+    clocks = {name: Clock(read_grid(name, grid, folder, comm), times, time_degree) for name, grid in grids.items()}
+    assemblers = {name: _assembler(clock, degree) for name, clock in clocks.items()}
     fields = {}
     for name, entry in entries.items():
         fields[name] = _read_field(name, entry, grids[entry["grid"]], folder, assemblers[entry["grid"]])
     return Snapshot(
         mesh=assemblers["domain"].mesh,
-        times=times,
+        scheme=clocks["domain"].scheme,
         history=history,
         amplitudes=amplitudes,
         controls=controls,
@@ -168,17 +174,19 @@ def _read_rows(name: str, grid: Grid, folder: Path, space: dolfinx.fem.FunctionS
     return trajectory
 
 
-def _assembler(mesh: dolfinx.mesh.Mesh, degree: int, times: Array | None) -> Assembler:
-    space = nodal_space(mesh, degree, ())
-    return Assembler(space, Clock(mesh, times), Quadrature.choose(space, None, ()), cellwise=False)
+def _assembler(clock: Clock, degree: int) -> Assembler:
+    space = nodal_space(clock.mesh, degree, ())
+    return Assembler(space, clock, Quadrature.choose(space, None, ()), cellwise=False)
 
 
-def _check_layout(grids: dict[str, Grid], entries: dict[str, Entry], times: Array | None) -> None:
+def _check_layout(grids: dict[str, Grid], entries: dict[str, Entry], times: Array | None, time_degree: object) -> None:
     """Look at each entry of the manifest that is used later, between collective calls."""
     if "domain" not in grids or not entries:
         raise ValueError("it has no domain or no fields")
     if times is not None and (times.ndim != 1 or len(times) < 2):
         raise ValueError("its times are no list of steps")
+    if time_degree not in range(HIGHEST_DEGREE + 1):
+        raise ValueError("its degree in time is unknown")
     for name, grid in grids.items():
         if not sum(grid["cells"]):
             raise ValueError(f"the grid {name} has no cells")

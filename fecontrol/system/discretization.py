@@ -35,7 +35,6 @@ from fecontrol.system.model import Model
 from fecontrol.system.rest import first_controls
 from fecontrol.system.system import System
 from fecontrol.time.assembly import Assembler
-from fecontrol.time.clock import Clock
 
 SIMULATION_SWEEPS = 3
 """A simulation solves once, but to full accuracy."""
@@ -67,7 +66,7 @@ class Discretization:
         *,
         simulated: bool = False,
     ) -> None:
-        self.equation, times = split_time(equation)
+        self.equation, clock = split_time(equation)
         self.simulated = simulated
         self._constraints = replace(constraints or Constraints())
         self.constrained = bool(self._constraints.given())
@@ -75,7 +74,6 @@ class Discretization:
         self._reviewed = False
 
         space = self.equation.space
-        clock = Clock(space.mesh, times)
         require_memory(space, clock.scheme.rows)
         quadrature = Quadrature.choose(space, quadrature_degree, quadrature_breaks)
         self.assembler = Assembler(space, clock, quadrature, cellwise=self.equation.mixed)

@@ -17,13 +17,13 @@ from fecontrol.equations.discrete import StateEquation
 from fecontrol.equations.shares import Share
 from fecontrol.fem import forms, spaces
 from fecontrol.linalg.blocks import RowwiseOperator
+from fecontrol.linalg.rows import RowMap
 from fecontrol.objectives.base import Integrals
 from fecontrol.objectives.hessians import MappedHessian
 from fecontrol.objectives.integrals import SecondDerivatives
 from fecontrol.objectives.term import Hessian, HessianSum
 from fecontrol.parallel import Array, summed
 from fecontrol.time.assembly import Assembler
-from fecontrol.time.inertia import with_earlier
 from fecontrol.time.trajectory import Trajectory
 from fecontrol.time.variables import Piece, Variable
 
@@ -116,10 +116,9 @@ class System:
             values = share.values(equation.values(states, controls), states)
             tested = {**values, self.adjoint: adjoints if share.scale is None else adjoints * share.scale}
             part = derivatives.at(tested, self.assembler, by_control=by_control, factors=share.factors)
-            if share.earlier is not None:
-                part = MappedHessian(
-                    part, with_earlier(self.assembler.scheme), None, (equation.size, self.control.size)
-                )
+            if share.reads is not None:
+                beside = RowMap.picking(list(share.reads.values()), self.assembler.scheme.weights)
+                part = MappedHessian(part, beside, None, (equation.size, self.control.size))
             parts.append(part)
         return HessianSum(parts)
 
@@ -145,7 +144,7 @@ class System:
         result = []
         for share in equation.shares:
             state = equation.state
-            if share.earlier is not None:
-                state = Variable([*state.pieces, Piece(share.earlier, equation.size)])
+            if share.reads is not None:
+                state = Variable([Piece(function, equation.size) for function in share.reads])
             result.append((share, SecondDerivatives(forms.action(-share.form, self.adjoint), state, equation.control)))
         return result

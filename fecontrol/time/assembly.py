@@ -153,18 +153,21 @@ class Assembler:
         return basix.make_quadrature(reference_cell(part), self.quadrature.degree)[0]
 
     def load(self, kernel: Kernel, values: Values, row: int, instant: float | None = None) -> Any:
-        """Set the inputs of a kernel for `row`, and return what is compiled."""
+        """Set the inputs of a kernel for `row`, or for an `instant` in its step, and return what is compiled."""
+        within = instant if self.scheme.degree else None
+        # The data come first, since a computed field among them is sampled through the same functions.
+        if instant is not None:
+            hold(kernel.timed, instant)
+        if kernel.varies:
+            self.clock.enter(row, kernel.sources, within)
         for symbol, rows in values.items():
             if id(symbol) not in kernel.inputs:
                 continue
+            value = rows[row] if within is None else self.scheme.value_at(within, rows.__getitem__)
             if isinstance(symbol, dolfinx.fem.Function):
-                spaces.assign(symbol, rows[row])
+                spaces.assign(symbol, value)
             else:
-                symbol.value = rows[row]
-        if kernel.varies:
-            self.clock.enter(row, kernel.sources)
-        if instant is not None:
-            hold(kernel.timed, instant)
+                symbol.value = value
         return kernel.compiled
 
     def _repeats(self, form: Form, values: Values) -> bool:

@@ -11,7 +11,7 @@ from fecontrol.errors import InputError
 from fecontrol.fem.symbolic import Expression, terminals
 from fecontrol.parallel import Array
 from fecontrol.time.schemes import scheme_for
-from fecontrol.time.terminals import Refreshed, step_holding, timed_terminals
+from fecontrol.time.terminals import Refreshed, timed_terminals
 
 
 class Clock:
@@ -20,15 +20,17 @@ class Clock:
     Args:
         mesh: The mesh of the expressions.
         times: The ends of the steps, or None for a stationary problem.
+        degree: That of the scheme.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, times: Array | None) -> None:
+    def __init__(self, mesh: dolfinx.mesh.Mesh, times: Array | None, degree: int = 0) -> None:
         self.mesh = mesh
-        self.scheme = scheme_for(times)
+        self.scheme = scheme_for(times, degree)
         self.times = self.scheme.times
         self._instants = [dolfinx.fem.Constant(mesh, 0.0) for _ in range(self.scheme.data_points)]
         self._weights = [dolfinx.fem.Constant(mesh, 0.0) for _ in range(self.scheme.data_points)]
-        self._ends = [dolfinx.fem.Constant(mesh, 0.0) for _ in range(2)]
+        # These hold the beginning of the step, the row's own instant, and that of the other row of its step.
+        self._ends = [dolfinx.fem.Constant(mesh, 0.0) for _ in range(3)]
         # Each symbol that depends on time has a copy for each point of the rule.
         self._copies: dict[Any, list[Any]] = {}
 
@@ -49,11 +51,16 @@ class Clock:
         return sum(terms)
 
     def at_ends(self, form: ufl.Form, key: str) -> list[ufl.Form]:
-        """A form at the beginning of the current row's step, and at its end. It is the user's input `key`."""
+        """A form at the beginning of the current row's step, and at the row's instant. It is the user's input `key`."""
         timed = timed_terminals(form)
         if any(isinstance(terminal, Refreshed) for terminal in timed):
             raise InputError(f"{key}: can depend on time through Time alone")
-        return [ufl.replace(form, dict.fromkeys(timed, end)) for end in self._ends]
+        return [ufl.replace(form, dict.fromkeys(timed, end)) for end in self._ends[:2]]
+
+    def at_partner(self, form: ufl.Form) -> ufl.Form:
+        """A form that has come from `at_ends`, with the instant of the step's other row in place of the row's own."""
+        _, own, partner = self._ends
+        return ufl.replace(form, {own: partner})
 
     def varies(self, item: ufl.Form | Expression) -> bool:
         """Whether a form or an expression differs from row to row."""
@@ -70,12 +77,17 @@ class Clock:
         sampled = [terminal for terminal in self._copies if isinstance(terminal, Refreshed)]
         return [terminal for terminal in sampled if id(self._copies[terminal][0]) in present]
 
-    def enter(self, row: int, sources: list[Refreshed]) -> None:
-        """Make `row` the one that means are taken over."""
-        instants, weights = self.scheme.data_rule(row)
+    def enter(self, row: int, sources: list[Refreshed], time: float | None = None) -> None:
+        """Make `row` the one that means are taken over, or take the values at one `time` in it instead."""
+        scheme = self.scheme
+        instants, weights = scheme.data_rule(row)
+        if time is not None:
+            instants = np.full(len(instants), time)
         if self.times is not None:
-            step = step_holding(self.times, float(np.mean(instants)))
-            self._ends[0].value, self._ends[1].value = self.times[step : step + 2]
+            start, own, partner = self._ends
+            start.value = self.times[row // scheme.stages]
+            own.value = scheme.instants[row]
+            partner.value = scheme.instants[scheme.partner(row)]
         for point, instant in enumerate(instants):
             self._instants[point].value = instant
             self._weights[point].value = weights[point]
@@ -91,7 +103,8 @@ class Clock:
         """Fix the values that the callables in these forms or expressions take at the times that kernels ask for."""
         if self.times is None:
             return
-        instants = [instant for row in range(self.scheme.rows) for instant in self.scheme.data_rule(row)[0]]
+        rules = self.scheme.data_rule, self.scheme.error_rule
+        instants = [instant for rule in rules for row in range(self.scheme.rows) for instant in rule(row)[0]]
         instants.append(self.times[-1])
         for item in items:
             for source in *self.sources(item), *timed_terminals(item):

@@ -4,6 +4,8 @@ Step m, of length k_m, holds  M (y_m - y_(m-1)) / k_m + mean over the step of F(
 Unlike implicit Euler, it integrates the data over the step.
 """
 
+from functools import cache
+
 import numpy as np
 import scipy.sparse
 
@@ -24,19 +26,24 @@ class PiecewiseConstant(MarchingScheme):
     data_points = DATA_POINTS
 
     def __init__(self, times: Array) -> None:
-        lengths = _distinct_lengths(times)
+        lengths = distinct_lengths(times)
         derivative = scipy.sparse.diags_array([1 / lengths, -1 / lengths[1:]], offsets=[0, -1], format="csr")
         super().__init__(times, lengths, derivative)
         self._starts = times[:-1]
-        points, weights = np.polynomial.legendre.leggauss(DATA_POINTS)
-        self._points = (points + 1) / 2
-        self._point_weights = weights / 2
+        self._points, self._point_weights = gauss_rule()
 
     def data_rule(self, row: int) -> tuple[Array, Array]:
         return self._starts[row] + self.weights[row] * self._points, self._point_weights
 
 
-def _distinct_lengths(times: Array) -> Array:
+@cache
+def gauss_rule() -> tuple[Array, Array]:
+    """Its points between zero and one, and its weights."""
+    points, weights = np.polynomial.legendre.leggauss(DATA_POINTS)
+    return (points + 1) / 2, weights / 2
+
+
+def distinct_lengths(times: Array) -> Array:
     """The steps' lengths, with those that differ by rounding made equal, so that they share a factorisation."""
     lengths = np.diff(times)
     order = np.argsort(lengths)

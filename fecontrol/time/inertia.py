@@ -1,17 +1,16 @@
 """What stands under the time derivative of a marching scheme: a mass matrix, or forms for each row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import dolfinx
 import numpy as np
-import scipy.sparse
 import ufl
 
 from fecontrol.fem import forms
 from fecontrol.linalg.blocks import Blocks
 from fecontrol.linalg.operators import Operator
-from fecontrol.linalg.rows import RowMap
 from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler, Values
 from fecontrol.time.marching import MarchingScheme
@@ -20,12 +19,12 @@ from fecontrol.time.scheme import Inertia, Masses, TimeScheme
 
 @dataclass(frozen=True)
 class Gains:
-    """What a step adds to the stored quantity, such as the enthalpy, tested with the state's space.
+    """What the stored quantity, such as the enthalpy, has gained since the step began, tested with the state's space.
 
     Attributes:
         first: The form of the first step, which begins at the initial value.
         later: That of the others.
-        earlier: The function from which `later` reads the state of the step before.
+        earlier: The function from which `later` reads the state at the end of the step before.
     """
 
     first: ufl.Form
@@ -55,79 +54,107 @@ class FixedInertia(Inertia):
 
     def rate(self, states: Array) -> Array:
         scheme = self._scheme
-        result = scheme.derivative() @ np.asarray(self._mass.apply(states))
+        result = scheme.differences.matrix() @ np.asarray(self._mass.apply(states))
         for row in np.flatnonzero(scheme.initial_shares):
             result[row] -= scheme.initial_shares[row] * self._initial_load
         return result
 
-    def rate_in(self, states: Array, row: int) -> Callable[[Array], Array]:
+    def rate_in(self, states: Array, row: int) -> Array:
         scheme = self._scheme
-        known = -scheme.initial_shares[row] * self._initial_load
-        history = scheme.history(states, row)
-        if history is not None:
-            known += self._mass.apply(history)
-        return lambda state: known + scheme.shifts[row] * self._mass.apply(state)
-
-    def mass_in(self, states: Array, row: int, state: Array) -> Operator:
-        return self._mass
+        rate = np.sum([factor * states[other] for other, factor in scheme.differences.entries(row)], axis=0)
+        return self._mass.apply(rate) - scheme.initial_shares[row] * self._initial_load
 
     def masses(self, states: Array) -> Masses:
-        blocks = Blocks.repeating(self._mass)
-        return Masses(blocks, blocks)
+        return Masses.alike(Blocks.repeating(self._mass))
+
+
+@dataclass(frozen=True, eq=False)
+class Rise:
+    """One term in the rate of each row: the `gains` up to a row of its step, with a factor.
+
+    Attributes:
+        gains: The forms. They take the data and the controls of the row whose rate they enter.
+        state: The function that they read the later state from.
+        sources: For each row, the one that has that state.
+        origins: For each row, the last of the step before. Those of the first step have no use for theirs.
+        factors: For each row, the entry of D in the column of its source.
+    """
+
+    gains: Gains
+    state: dolfinx.fem.Function
+    sources: Array
+    origins: Array
+    factors: Array
+
+    @cached_property
+    def derivatives(self) -> tuple[ufl.Form, ufl.Form, ufl.Form]:
+        return self.gains.derivatives(self.state)
+
+
+def rises(gains: Gains, state: dolfinx.fem.Function, assembler: Assembler) -> list[Rise]:
+    """That up to each row's own state, and then that up to its partner's, if it has one."""
+    scheme = assembler.scheme
+    assert isinstance(scheme, MarchingScheme)
+    rows = np.arange(scheme.rows)
+    origins = np.maximum(rows - rows % scheme.stages - 1, 0)
+    result = [Rise(gains, state, rows, origins, scheme.differences.shifts)]
+    if scheme.degree:
+        partners = np.array([scheme.partner(row) for row in range(scheme.rows)])
+        factors = scheme.differences.matrix()[rows, partners]
+        result.append(Rise(gains.mapped(assembler.clock.at_partner), state, partners, origins, factors))
+    return result
 
 
 class VaryingInertia(Inertia):
-    """The `gains` over the lengths of the steps, for a scheme that looks back by one row.
+    """The sum of some `rises`, for a scheme that looks back by one row, with the `values` of the controls in them."""
 
-    Args:
-        gains: The forms.
-        derivatives: Theirs, as `Gains.derivatives` returns them.
-        state: The function that they read the state from.
-        values: Those of the controls in them.
-        assembler: That of the state's space.
-    """
-
-    def __init__(
-        self,
-        gains: Gains,
-        derivatives: tuple[ufl.Form, ufl.Form, ufl.Form],
-        state: dolfinx.fem.Function,
-        values: Values,
-        assembler: Assembler,
-    ) -> None:
-        self._gains = gains
-        self._first_mass, self._later_mass, self._earlier_mass = derivatives
-        self._state = state
+    def __init__(self, rises: Sequence[Rise], values: Values, assembler: Assembler) -> None:
+        self._rises = rises
         self._control_values = values
         self._assembler = assembler
 
     def rate(self, states: Array) -> Array:
-        return np.array([self.rate_in(states, row)(state) for row, state in enumerate(states)])
+        return np.array([self.rate_in(states, row) for row in range(len(states))])
 
-    def rate_in(self, states: Array, row: int) -> Callable[[Array], Array]:
-        form = self._gains.later if row else self._gains.first
-        length = self._assembler.scheme.weights[row]
-        return lambda state: self._assembler.vector(form, self._values(states, row, state), row) / length
-
-    def mass_in(self, states: Array, row: int, state: Array) -> Operator:
-        form = self._later_mass if row else self._first_mass
-        return self._assembler.operator(form, self._values(states, row, state), row)
+    def rate_in(self, states: Array, row: int) -> Array:
+        terms = []
+        for rise in self._rises:
+            form = rise.gains.first if self._is_first(row) else rise.gains.later
+            terms.append(rise.factors[row] * self._assembler.vector(form, self._values(rise, states, row), row))
+        return np.sum(terms, axis=0)
 
     def masses(self, states: Array) -> Masses:
+        own = self._rises[0]
+        partner = self._rises[-1]
+
+        def by_source(rise: Rise, row: int) -> Operator:
+            first, later, _ = rise.derivatives
+            return self._assembler.operator(
+                first if self._is_first(row) else later, self._values(rise, states, row), row
+            )
+
+        def by_origin(rise: Rise, row: int) -> Operator:
+            return self._assembler.operator(rise.derivatives[2], self._values(rise, states, row), row)
+
         def earlier(row: int) -> Operator:
-            return self._assembler.operator(self._earlier_mass, self._values(states, row, states[row]), row)
+            """The entry of D in its column is minus the sum of the factors, so this is a weighted mean."""
+            mass = by_origin(own, row)
+            if partner is own:
+                return mass
+            share = partner.factors[row] / (own.factors[row] + partner.factors[row])
+            return mass.plus(share, by_origin(partner, row).plus(-1.0, mass))
 
-        return Masses(Blocks(lambda row: self.mass_in(states, row, states[row]), False), Blocks(earlier, False))
+        return Masses(
+            own=Blocks(partial(by_source, own), constant=False),
+            earlier=Blocks(earlier, constant=False),
+            partner=Blocks(partial(by_source, partner), constant=False),
+        )
 
-    def _values(self, states: Array, row: int, state: Array) -> Values:
+    def _is_first(self, row: int) -> bool:
+        return row < self._assembler.scheme.stages
+
+    def _values(self, rise: Rise, states: Array, row: int) -> Values:
         steady = self._assembler.steady
-        earlier = states[max(row - 1, 0)]
-        return {**self._control_values, self._state: steady(state), self._gains.earlier: steady(earlier)}
-
-
-def with_earlier(scheme: TimeScheme) -> RowMap:
-    """Puts each row beside the one before it. The first stands beside itself."""
-    rows = np.arange(scheme.rows)
-    sources = np.column_stack([rows, np.maximum(rows - 1, 0)]).ravel()
-    pairs = scipy.sparse.csr_array((np.ones(len(sources)), (np.arange(len(sources)), sources)))
-    return RowMap(pairs, scheme.weights, scheme.weights)
+        new = steady(states[rise.sources[row]])
+        old = steady(states[rise.origins[row]])
+        return {**self._control_values, rise.state: new, rise.gains.earlier: old}

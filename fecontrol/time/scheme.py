@@ -1,6 +1,7 @@
 """What a time scheme provides.
 
-A scheme has rows: the unknowns in time, each a function in space. Row i of the state equation reads
+A scheme has rows: the unknowns in time, each a function in space, of which a step has one or two. Row i of
+the state equation reads
     M (D y)_i + F_i(y_i, u_i) = initial value's share,
 where D is the scheme's derivative and F_i is the stationary residual under the row's rule for the data.
 Where M depends on the state or on time, the row takes the difference of the enthalpy in place of M (D y)_i.
@@ -21,21 +22,42 @@ from fecontrol.linalg.newton import Linearization
 from fecontrol.linalg.operators import Operator
 from fecontrol.linalg.solvers import Solver
 from fecontrol.parallel import Array
+from fecontrol.time.terminals import step_holding
 
 type Factorize = Callable[[Operator, float, int], Solver]
-"""Of a block K + shift M, of that shift, and of the number of rows that have this block."""
+"""Of a block K + shift M, of that shift, and of the number of steps that have this block."""
+
+NEGLIGIBLE_SHARE = 1e-9
+"""A row with a smaller share in the value at some time has it by the rounding of that time."""
 
 
 @dataclass(frozen=True)
 class Masses:
-    """The matrices M of each row that act on its `own` state, and on the `earlier` ones. Mostly they are the same."""
+    """The matrices M of each row. Mostly they are all the same.
+
+    Attributes:
+        own: Acts on the row's own state.
+        earlier: Acts on those of earlier steps.
+        partner: Acts on the other row of its step, if it has one.
+    """
 
     own: Blocks
     earlier: Blocks
+    partner: Blocks
+
+    @classmethod
+    def alike(cls, blocks: Blocks) -> "Masses":
+        return cls(blocks, blocks, blocks)
 
     @property
     def constant(self) -> bool:
         return self.own is self.earlier and self.own.constant
+
+    def between(self, row: int, column: int, stages: int) -> Operator:
+        """That by which the state of a `column` acts on a `row`, if a step has so many rows."""
+        if row == column:
+            return self.own[row]
+        return self.partner[row] if row // stages == column // stages else self.earlier[row]
 
 
 class Inertia(ABC):
@@ -46,16 +68,12 @@ class Inertia(ABC):
         """That part in all rows."""
 
     @abstractmethod
-    def rate_in(self, states: Array, row: int) -> Callable[[Array], Array]:
-        """That of one `row`, as a function of its own state. Only the earlier `states` are read."""
-
-    @abstractmethod
-    def mass_in(self, states: Array, row: int, state: Array) -> Operator:
-        """The M in that function's derivative at a `state`."""
+    def rate_in(self, states: Array, row: int) -> Array:
+        """That of one `row`. The `states` of later steps are not read."""
 
     @abstractmethod
     def masses(self, states: Array) -> Masses:
-        """Those in the derivative of all rows."""
+        """Those in its derivative. Each reads the `states` when it is first asked for."""
 
 
 @dataclass(frozen=True)
@@ -82,10 +100,12 @@ class Evolution(ABC):
 
     Attributes:
         stiffness: K.
-        kinds: A label for each row, which those share whose diagonal blocks are the same.
+        stages: The rows of a step. The methods for one step take and return an array of so many rows.
+        kinds: A label for each step, which those share whose diagonal blocks are the same.
     """
 
     stiffness: Blocks
+    stages: int
     kinds: Array
 
     @abstractmethod
@@ -94,27 +114,31 @@ class Evolution(ABC):
     def solve(self, loads: Array, transpose: bool = False, accuracy: float = 0.0) -> Array:
         """One sweep through time, backwards for the transpose. Iterative solvers may stop at that `accuracy`."""
         result = np.empty(loads.shape)
-        for row in self.sweep(transpose):
-            carried = self.carried(result.__getitem__, row, transpose)
-            load = loads[row] if carried is None else loads[row] + carried
-            result[row] = self.solve_row(load, row, transpose, accuracy)
+        for step in self.sweep(transpose):
+            rows = slice(step * self.stages, (step + 1) * self.stages)
+            load = self.carried(result.__getitem__, step, transpose)
+            if load is None:
+                load = loads[rows]
+            else:
+                load += loads[rows]
+            result[rows] = self.solve_step(load, step, transpose, accuracy)
         return result
 
     @abstractmethod
     def sweep(self, transpose: bool = False) -> Iterable[int]:
-        """The rows in the order in which they are solved. Each call counts as a solve."""
+        """The steps in the order in which they are solved. Each call counts as a solve."""
 
     @abstractmethod
-    def carried(self, read: Callable[[int], Array], row: int, transpose: bool = False) -> Array | None:
-        """The load that the rows which a sweep has passed put on this one, or None for zero. `read` gives them."""
+    def carried(self, read: Callable[[int], Array], step: int, transpose: bool = False) -> Array | None:
+        """The load that the rows which a sweep has passed put on a `step`, or None for zero. `read` gives each."""
 
     @abstractmethod
-    def apply_row(self, values: Array, row: int, transpose: bool = False) -> Array:
-        """The product with the diagonal block of a `row`."""
+    def apply_step(self, values: Array, step: int, transpose: bool = False) -> Array:
+        """The product with the diagonal block of a `step`."""
 
     @abstractmethod
-    def solve_row(self, load: Array, row: int, transpose: bool = False, accuracy: float = 0.0) -> Array:
-        """The inverse of `apply_row`."""
+    def solve_step(self, loads: Array, step: int, transpose: bool = False, accuracy: float = 0.0) -> Array:
+        """The inverse of `apply_step`."""
 
     @abstractmethod
     def matrix(self) -> PETSc.Mat:
@@ -138,17 +162,69 @@ class TimeScheme(ABC):
 
     Attributes:
         times: The ends of the steps, or None for a stationary problem.
+        degree: That of the polynomials in each step.
         weights: The share of the time span that each row stands for.
         data_points: How many instants the rule for the data has.
     """
 
     times: Array | None
+    degree = 0
     weights: Array
     data_points: int
 
     @property
     def rows(self) -> int:
         return len(self.weights)
+
+    @property
+    def stages(self) -> int:
+        """The rows of a step."""
+        return self.degree + 1
+
+    @property
+    def steps(self) -> int:
+        return self.rows // self.stages
+
+    @property
+    def instants(self) -> Array:
+        """The time at which each row is the value. A step's last row is that at its end."""
+        return np.zeros(1) if self.times is None else self.times[1:]
+
+    @property
+    def centres(self) -> Array:
+        """The time at which each row takes its value from another solution. Without time, that is the other's end."""
+        return np.full(1, np.inf) if self.times is None else (self.times[:-1] + self.times[1:]) / 2
+
+    @property
+    def spans(self) -> Array:
+        """The distances of the `centres`."""
+        return (self.weights[1:] + self.weights[:-1]) / 2
+
+    def has_rows_of(self, other: "TimeScheme") -> bool:
+        """Whether both have the same steps and the same degree."""
+        if self.times is None or other.times is None:
+            return self.times is other.times
+        return self.degree == other.degree and np.array_equal(self.times, other.times)
+
+    def partner(self, row: int) -> int:
+        """The other row of its step, or itself if there is none."""
+        step, stage = divmod(row, self.stages)
+        return (step + 1) * self.stages - 1 - stage
+
+    def basis(self, steps: Array, times: Array) -> Array:
+        """For each of the `times`, the factors by which the rows of its entry in `steps` add up to the value."""
+        return np.ones((len(steps), 1))
+
+    def shares_at(self, time: float) -> dict[int, float]:
+        """The factors by which the rows add up to the value at a `time`, or at the nearest end of the span."""
+        step = step_holding(self.times, time)
+        (factors,) = self.basis(np.array([step]), np.array([time]))
+        stages = np.flatnonzero(abs(factors) > NEGLIGIBLE_SHARE).tolist()
+        return {step * self.stages + stage: float(factors[stage] / factors[stages].sum()) for stage in stages}
+
+    def value_at(self, time: float, read: Callable[[int], Array]) -> Array:
+        """That of a trajectory at a `time`, as a new array. `read` gives each row."""
+        return np.sum([factor * read(row) for row, factor in self.shares_at(time).items()], axis=0)
 
     @property
     def end_weights(self) -> dict[int, float]:
@@ -158,6 +234,10 @@ class TimeScheme(ABC):
     @abstractmethod
     def data_rule(self, row: int) -> tuple[Array, Array]:
         """The instants at which a row samples the data, and their weights, which sum to one."""
+
+    def error_rule(self, row: int) -> tuple[Array, Array]:
+        """The same for the distance from a known function, which must also be seen between the rows' instants."""
+        return self.data_rule(row)
 
     @abstractmethod
     def evolution(

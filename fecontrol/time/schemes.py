@@ -5,8 +5,11 @@ import scipy.sparse
 
 from fecontrol.parallel import Array
 from fecontrol.time.dg0 import PiecewiseConstant
+from fecontrol.time.dg1 import PiecewiseLinear
 from fecontrol.time.marching import MarchingScheme
 from fecontrol.time.scheme import TimeScheme
+
+HIGHEST_DEGREE = 1
 
 
 class Stationary(MarchingScheme):
@@ -21,8 +24,9 @@ class Stationary(MarchingScheme):
         return np.zeros(1), np.ones(1)
 
 
-def scheme_for(times: Array | None) -> TimeScheme:
-    """The scheme on the steps between `times`, which it copies."""
+def scheme_for(times: Array | None, degree: int = 0) -> TimeScheme:
+    """The scheme of this `degree` on the steps between `times`, which it copies."""
     if times is None:
         return Stationary()
-    return PiecewiseConstant(np.array(times, dtype=float))
+    kind = PiecewiseLinear if degree else PiecewiseConstant
+    return kind(np.array(times, dtype=float))

@@ -140,7 +140,7 @@ def _integrals(integrands: list[Expression], measure: ufl.Measure, values: Value
     bundle = assembler.bundle(integrands, measure)
     totals = np.zeros(len(integrands))
     for row, row_weight in enumerate(assembler.scheme.weights):
-        for instant, weight in zip(*assembler.scheme.data_rule(row), strict=True):
+        for instant, weight in zip(*assembler.scheme.error_rule(row), strict=True):
             totals += row_weight * weight * assembler.integrals(bundle, values, row, instant)
     return summed(assembler.comm, totals)
 
@@ -154,9 +154,9 @@ def _maxima(lengths: list[Expression], values: Values, part: Part, assembler: As
     # Evaluation is collective, so every rank takes as many batches as the busiest.
     most = int(largest(assembler.comm, len(entities)))
     maxima = np.zeros(len(lengths))
-    for step in range(assembler.scheme.rows):
+    for step in range(assembler.scheme.steps):
         for instant in _ends_and_middle(assembler.scheme.times, step):
-            expression = assembler.load(kernel, values, step, instant)
+            expression = assembler.load(kernel, values, step * assembler.scheme.stages, instant)
             for first in range(0, most, ENTITIES_IN_A_BATCH):
                 samples = expression.eval(assembler.mesh, entities[first : first + ENTITIES_IN_A_BATCH])
                 # NumPy finds a maximum far faster along contiguous memory.

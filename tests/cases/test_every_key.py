@@ -89,6 +89,7 @@ ACTING = [
     ("heat", "time.steps=3"),
     ("heat", "time.points=[0, 1000, 86400]"),
     ("heat", "time.initial=2"),
+    ("heat", "time.degree=1"),
     ("heat", "objective.flux=[1]"),
     ("heat", "objective.final_state=2"),
     ("heat", "objective.state_weight=2"),

@@ -70,32 +70,33 @@ def constrained_values(system: System, terms: Sequence[Term]) -> float:
 
 def stepwise_cost(model: Model, coordinates: Coordinates) -> float:
     system = model.system
-    rows = system.assembler.scheme.rows
-    size = spaces.global_size(system.equation.space)
-    count = int(coordinates.counts.max())
-    if rows == 1 or system.control.variable.has_steady or not 0 < count <= MOST_DENSE:
+    scheme = system.assembler.scheme
+    steps = scheme.steps
+    size = scheme.stages * spaces.global_size(system.equation.space)
+    count = scheme.stages * int(coordinates.counts.max())
+    if steps == 1 or system.control.variable.has_steady or not 0 < count <= MOST_DENSE:
         return np.inf
     kinds = _distinct_steps(model, coordinates)
-    if not fits(system, BYTES * count * (kinds * size + system.assembler.comm.size * rows * count / 2)):
+    if not fits(system, BYTES * count * (kinds * size + system.assembler.comm.size * steps * count / 2)):
         return np.inf
-    responses = count * kinds / (2 * rows) / (BARRIER_STEPS if system.convex_quadratic else 1)
+    responses = count * kinds / (2 * steps) / (BARRIER_STEPS if system.convex_quadratic else 1)
     products = count**2 * (size / 2 + count / 6) / (DENSE_SPEED * size)
     iteration = STEPWISE_ITERATION * (1 + ROW_OVERHEAD / size) + STEPWISE_PRODUCTS * count / STREAM_SPEED
-    return responses + products + iteration * _krylov_steps(rows)
+    return responses + products + iteration * _krylov_steps(steps)
 
 
 def window_length(system: System) -> int:
-    """The rows of the time scheme that are factorised together."""
-    rows = system.assembler.scheme.rows
-    length = np.ceil(LEAST_WINDOW / spaces.global_size(system.equation.space))
+    """The rows of the time scheme that are factorised together. They are those of whole steps."""
+    scheme = system.assembler.scheme
+    length = np.ceil(LEAST_WINDOW / (scheme.stages * spaces.global_size(system.equation.space)))
     if system.assembler.comm.size > 1:
-        length = max(length, np.ceil(rows / KEPT_IN_PARALLEL))
-    return int(min(length, max(rows // 2, 1)))
+        length = max(length, np.ceil(scheme.steps / KEPT_IN_PARALLEL))
+    return scheme.stages * int(min(length, max(scheme.steps // 2, 1)))
 
 
 def windowed_cost(system: System) -> float:
     rows = system.assembler.scheme.rows
-    if rows == 1 or system.equation.stationary.has_nodal_derivative:
+    if system.assembler.scheme.steps == 1 or system.equation.stationary.has_nodal_derivative:
         return np.inf
     length = window_length(system)
     steps = _krylov_steps(rows / length)
@@ -117,7 +118,8 @@ def _distinct_steps(model: Model, coordinates: Coordinates) -> int:
     """How many differ in their equation, or in the loads of their controls."""
     loads = model.load(coordinates.spread(np.ones(len(coordinates.rows))))
     signatures = summed(model.system.assembler.comm, np.sum(loads * scrambled(np.ones(loads.shape[1])), axis=1))
-    return len(set(zip(model.jacobian.kinds, signatures, strict=True)))
+    by_step = map(tuple, signatures.reshape(len(model.jacobian.kinds), -1))
+    return len(set(zip(model.jacobian.kinds, by_step, strict=True)))
 
 
 def _krylov_steps(windows: float) -> float:

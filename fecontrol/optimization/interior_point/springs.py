@@ -1,4 +1,4 @@
-"""The stiffness L'DL of the terms on the state, cut into the rows of the trajectory."""
+"""The stiffness L'DL of the terms on the state, cut into the steps of the trajectory."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,12 +23,15 @@ class _Share(NamedTuple):
 
 
 class Springs:
-    """Each point of the `terms` reads one row of the state, and perhaps ghosts: coefficients that other ranks own."""
+    """Each point of the `terms` reads one step of the state, and perhaps ghosts: coefficients that other ranks own.
+
+    Here the rows of a step lie end to end, and count as one.
+    """
 
     def __init__(self, terms: Sequence[Term], system: System) -> None:
         comm = system.assembler.comm
-        self._size = system.equation.size
-        self._rows = system.assembler.scheme.rows
+        self._size = system.assembler.scheme.stages * system.equation.size
+        self._rows = system.assembler.scheme.steps
         self._starts = np.cumsum([0, *comm.allgather(self._size)])
         self._first = self._starts[comm.rank]
         foreign = [np.zeros(0, dtype=int)]

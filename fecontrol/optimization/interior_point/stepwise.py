@@ -44,13 +44,13 @@ class _Plant:
     Attributes:
         response: R, with a row for each coefficient of the state and each of its ghosts.
         reach: The largest value of each such row for a control of norm one, in a step of length one.
-        curvature: W, as operators.
+        curvature: W, as operators for each row of the step.
         hessian: R'WR.
     """
 
     response: Array
     reach: Array
-    curvature: RowCurvature
+    curvature: list[RowCurvature]
     hessian: Array
 
 
@@ -74,16 +74,22 @@ class _Step:
 
 
 class StepwiseSystem(ConjugateSystem):
-    """For controls that are not steady. It keeps a dense matrix for each step, and a response for each kind of step."""
+    """For controls that are not steady. It keeps a dense matrix for each step, and a response for each kind of step.
+
+    The rows of a step lie end to end in its vectors, and are weighted by their shares in the step's length.
+    """
 
     memory = 3
 
     def __init__(self, system: System, terms: Sequence[Term], coordinates: Coordinates) -> None:
         super().__init__(system, terms, coordinates)
-        self._weights = system.assembler.scheme.weights
-        self._size = system.equation.size
+        scheme = system.assembler.scheme
+        self._stages = scheme.stages
+        self._lengths = scheme.weights.reshape(scheme.steps, scheme.stages).sum(axis=1)
+        self._shares = np.repeat(scheme.weights[: scheme.stages] / self._lengths[0], system.equation.size)
+        self._size = len(self._shares)
         self._gathered = Gathered(self)
-        self._unknowns = grouped(self._gathered.rows, len(self._weights))
+        self._unknowns = grouped(self._gathered.rows // self._stages, len(self._lengths))
         self._springs = Springs(self.state_terms, system)
         self._plants: list[_Plant] = []
         self._steps: list[_Step] = []
@@ -91,18 +97,20 @@ class StepwiseSystem(ConjugateSystem):
     def linearize(self, model: Model) -> None:
         super().linearize(model)
         assert model.coupling is not None
-        loads = to_scipy(self.coordinates.columns_of(model.coupling.matrix(-np.ones(len(self._weights)))))
+        loads = to_scipy(
+            self.coordinates.columns_of(model.coupling.matrix(-np.ones(self._stages * len(self._lengths))))
+        )
         norms = self._gathered.vector(self.gram.diagonal())
         self._plants = []
         latest: dict[float, tuple[scipy.sparse.csr_array, _Plant]] = {}
-        for row, unknowns in enumerate(self._unknowns):
-            own_loads = loads[row * self._size : (row + 1) * self._size][:, unknowns]
-            curvature = model.objective_hessian.within(row)
-            kind = model.jacobian.kinds[row]
+        for index, unknowns in enumerate(self._unknowns):
+            own_loads = loads[index * self._size : (index + 1) * self._size][:, unknowns]
+            curvature = [model.objective_hessian.within(index * self._stages + stage) for stage in range(self._stages)]
+            kind = model.jacobian.kinds[index]
             known_loads, plant = latest.get(kind, (None, None))
             if plant is None or anywhere(self.comm, _differ(own_loads, known_loads)):
-                response = self._response(own_loads, row)
-                plant = _Plant(response, _reach(response, norms[unknowns] / self._weights[row]), [], np.zeros(0))
+                response = self._response(own_loads, index)
+                plant = _Plant(response, _reach(response, norms[unknowns] / self._lengths[index]), [], np.zeros(0))
             if curvature != plant.curvature or not plant.hessian.size:
                 plant = _Plant(plant.response, plant.reach, curvature, self._hessian(plant.response, curvature))
             latest[kind] = own_loads, plant
@@ -115,28 +123,28 @@ class StepwiseSystem(ConjugateSystem):
         compliances = self._gathered.compliances(self)
         roots = self._springs.roots([pair for pair in stiffnesses if pair[0].variable == "state"])
         on_state = self._gathered.on_state.tocsc()
-        own_borders = self._borders_by_row(len(compliances))
-        for row in reversed(range(len(self._weights))):
-            progress.report(f"factorising step {row + 1} of {len(self._weights)}")
-            plant = self._plants[row]
-            unknowns = self._unknowns[row]
-            border = own_borders[row]
+        own_borders = self._borders_by_step(len(compliances))
+        for index in reversed(range(len(self._lengths))):
+            progress.report(f"factorising step {index + 1} of {len(self._lengths)}")
+            plant = self._plants[index]
+            unknowns = self._unknowns[index]
+            border = own_borders[index]
             costs = cost[unknowns]
-            matrix = summed(self.comm, self._barrier_hessian(plant, roots[row], l2 * self._weights[row]))
-            matrix += self._weights[row] * plant.hessian
+            matrix = summed(self.comm, self._barrier_hessian(plant, roots[index], l2 * self._lengths[index]))
+            matrix += self._lengths[index] * plant.hessian
             matrix += costs[:, unknowns].toarray()
-            later_cost = costs[:, self._unknowns[row + 1]] if self._steps else None
+            later_cost = costs[:, self._unknowns[index + 1]] if self._steps else None
             if later_cost is not None and later_cost.nnz:
                 # A cost on the rate is passed on to the past exactly.
                 matrix -= later_cost @ self._steps[-1].factors.cholesky.solve(later_cost.T.toarray())
             else:
                 later_cost = None
-            dense_rows = on_state[:, row * self._size : (row + 1) * self._size][border].toarray()
+            dense_rows = on_state[:, index * self._size : (index + 1) * self._size][border].toarray()
             rows = summed(self.comm, dense_rows @ plant.response[: self._size])
             rows += self._gathered.on_control[border][:, unknowns].toarray()
             factors = BorderedFactors(Cholesky(matrix), rows, compliances[border])
             places = np.concatenate([unknowns, self.coordinates.count + border])
-            self._steps.append(_Step(places, roots[row], dense_rows, factors, later_cost))
+            self._steps.append(_Step(places, roots[index], dense_rows, factors, later_cost))
         self._steps.reverse()
 
     def precondition(self, residual: Array) -> Correction:
@@ -155,71 +163,87 @@ class StepwiseSystem(ConjugateSystem):
         choices = np.zeros(len(residual))
         adjoints = np.zeros((len(self._steps), self._size))
         square = 0.0
-        for row in jacobian.sweep(transpose=True):
-            step = self._steps[row]
-            response = self._plants[row].response[: self._size]
+        for index in jacobian.sweep(transpose=True):
+            step = self._steps[index]
+            response = self._plants[index].response[: self._size]
             count = response.shape[1]
             load = residual[step.places]
-            slope = jacobian.carried(adjoints.__getitem__, row, transpose=True)
+            slope = self._carried(adjoints, index, transpose=True)
             if slope is not None:
-                load[:count] += self._weights[row] * summed(self.comm, slope @ response)
+                load[:count] += self._lengths[index] * summed(self.comm, (self._shares * slope) @ response)
             if step.later_cost is not None:
-                load[:count] -= step.later_cost @ choices[self._unknowns[row + 1]]
+                load[:count] -= step.later_cost @ choices[self._unknowns[index + 1]]
             choice = step.factors.solve(load)
             choices[step.places] = choice
             square += load @ choice
-            if row:
-                force = self._force(row, response @ choice[:count]) + choice[count:] @ step.dense_rows
-                force /= -self._weights[row]
-                adjoints[row] = jacobian.solve_row(force if slope is None else force + slope, row, transpose=True)
+            if index:
+                force = self._force(index, response @ choice[:count]) + choice[count:] @ step.dense_rows
+                force /= -self._lengths[index] * self._shares
+                adjoints[index] = self._solve(force if slope is None else force + slope, index, transpose=True)
         return choices, square
 
     def _forwards(self, choices: Array) -> tuple[Array, Array]:
         """The `choices` with each step's answer to the state that it inherits, and their states."""
         jacobian = self.model.jacobian
         states = np.zeros((len(self._steps), self._size))
-        for row in jacobian.sweep():
-            step = self._steps[row]
-            response = self._plants[row].response[: self._size]
+        for index in jacobian.sweep():
+            step = self._steps[index]
+            response = self._plants[index].response[: self._size]
             count = response.shape[1]
             load = np.zeros(len(step.places))
-            carried = jacobian.carried(states.__getitem__, row)
+            carried = self._carried(states, index)
             if carried is not None:
-                states[row] = jacobian.solve_row(carried, row)
-                seen = [self._force(row, states[row]) @ response, step.dense_rows @ states[row]]
+                states[index] = self._solve(carried, index)
+                seen = [self._force(index, states[index]) @ response, step.dense_rows @ states[index]]
                 load = summed(self.comm, np.concatenate(seen))
-            earlier_cost = self._steps[row - 1].later_cost if row else None
+            earlier_cost = self._steps[index - 1].later_cost if index else None
             if earlier_cost is not None:
-                load[:count] += choices[self._unknowns[row - 1]] @ earlier_cost
+                load[:count] += choices[self._unknowns[index - 1]] @ earlier_cost
             choices[step.places] -= step.factors.solve(load)
-            states[row] += response @ choices[self._unknowns[row]]
+            states[index] += response @ choices[self._unknowns[index]]
         return self._gathered.share(choices), states
 
-    def _force(self, row: int, state: Array) -> Array:
+    def _force(self, index: int, state: Array) -> Array:
         """V y"""
-        force = self._springs.force(self._steps[row].root, state)
-        for factor, operator in self._plants[row].curvature:
-            force += self._weights[row] * factor * operator.apply(state)
-        return force
+        force = self._springs.force(self._steps[index].root, state)
+        return force + self._lengths[index] * self._curved(state, self._plants[index].curvature)
 
-    def _response(self, loads: scipy.sparse.csr_array, row: int) -> Array:
-        free = self.system.equation.free
+    def _curved(self, states: Array, curvature: list[RowCurvature]) -> Array:
+        """W y for a step of length one. The last axis of the `states` is that of the coefficients."""
+        result = np.zeros(states.shape)
+        size = self.system.equation.size
+        for stage, terms in enumerate(curvature):
+            own = np.s_[..., stage * size : (stage + 1) * size]
+            for factor, operator in terms:
+                result[own] += factor * operator.apply(states[own])
+        return result * self._shares
+
+    def _carried(self, steps: Array, index: int, transpose: bool = False) -> Array | None:
+        rows = steps.reshape(self._stages * len(steps), self.system.equation.size)
+        carried = self.model.jacobian.carried(rows.__getitem__, index, transpose)
+        return None if carried is None else carried.ravel()
+
+    def _solve(self, load: Array, index: int, transpose: bool = False) -> Array:
+        loads = load.reshape(self._stages, self.system.equation.size)
+        return self.model.jacobian.solve_step(loads, index, transpose).ravel()
+
+    def _response(self, loads: scipy.sparse.csr_array, index: int) -> Array:
+        free = np.tile(self.system.equation.free, self._stages)
         columns = loads.tocsc()
         result = np.empty((len(self._springs.with_ghosts(np.zeros(self._size))), loads.shape[1]))
         for first in range(0, loads.shape[1], BATCH):
             progress.report(f"{first} of {loads.shape[1]} responses to the control")
             batch = columns[:, first : first + BATCH].T.toarray() * free
-            states = np.array([self.model.jacobian.solve_row(load, row) for load in batch])
+            states = np.array([self._solve(load, index) for load in batch])
             result[:, first : first + BATCH] = self._springs.with_ghosts(states).T
         return result
 
-    def _hessian(self, response: Array, curvature: RowCurvature) -> Array:
+    def _hessian(self, response: Array, curvature: list[RowCurvature]) -> Array:
         owned = response[: self._size]
         count = owned.shape[1]
         result = np.zeros((count, count))
-        for factor, operator in curvature:
-            for first in range(0, count, BATCH):
-                result[first : first + BATCH] += factor * operator.apply(owned[:, first : first + BATCH].T) @ owned
+        for first in range(0, count if any(curvature) else 0, BATCH):
+            result[first : first + BATCH] = self._curved(owned[:, first : first + BATCH].T, curvature) @ owned
         return summed(self.comm, result)
 
     def _barrier_hessian(self, plant: _Plant, root: scipy.sparse.csr_array, cost: float) -> Array:
@@ -230,14 +254,14 @@ class StepwiseSystem(ConjugateSystem):
         stretches = root[np.sort(order[~neglected])] @ plant.response
         return stretches.T @ stretches
 
-    def _borders_by_row(self, count: int) -> list[Array]:
+    def _borders_by_step(self, count: int) -> list[Array]:
         """Of the first so many dense rows, those that belong to each step."""
-        steps = np.zeros((count, len(self._weights)))
+        steps = np.zeros((count, len(self._lengths)))
         entries = self._gathered.on_state[:count].tocoo()
         steps[entries.row, entries.col // max(self._size, 1)] = 1
         entries = self._gathered.on_control[:count].tocoo()
-        steps[entries.row, self._gathered.rows[entries.col]] = 1
-        return grouped(summed(self.comm, steps).argmax(axis=1), len(self._weights))
+        steps[entries.row, self._gathered.rows[entries.col] // self._stages] = 1
+        return grouped(summed(self.comm, steps).argmax(axis=1), len(self._lengths))
 
 
 def _reach(response: Array, norms: Array) -> Array:

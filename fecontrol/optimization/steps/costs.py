@@ -36,7 +36,7 @@ def factorization_cost(system: System, window: int | None = None) -> float:
     """
     rows = system.assembler.scheme.rows
     window = window or rows
-    dimension = system.assembler.mesh.topology.dim + (window > 1)
+    dimension = system.assembler.mesh.topology.dim + (window > system.assembler.scheme.stages)
     unknowns = window * spaces.global_size(system.equation.space)
     memory = FACTOR_BYTES * max(unknowns, unknowns ** (2 - 2 / dimension)) * np.log10(unknowns + 1)
     if not fits(system, memory * rows / window):

@@ -54,7 +54,7 @@ class KKTSystem(NewtonSystem):
         rows = self._assembler.scheme.rows
         window = window or rows
         self._windows = None if window >= rows else np.arange(rows) // window
-        self.solver = SaddleSolver(self._assembler.mesh.topology.dim + (window > 1), often)
+        self.solver = SaddleSolver(self._assembler.mesh.topology.dim + (window > self._assembler.scheme.stages), often)
 
     def close(self) -> None:
         self.solver.close()
