@@ -7,6 +7,7 @@ With I the patches' interiors and B the skeleton, the system that remains is
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 from mpi4py import MPI
@@ -17,6 +18,7 @@ from petsc4py import PETSc
 
 from fecontrol.linalg.matrices import from_scipy, offset, to_scipy
 from fecontrol.linalg.operators import Transfer
+from fecontrol.linalg.stages import in_blocks
 from fecontrol.parallel import Array, anywhere
 
 LONGEST_BORDER = 96
@@ -45,6 +47,7 @@ class Condensation:
         diagonal = matrix.getDiagonal().array.copy()
         block, coupled_to_other_ranks = _own_block(matrix)
         separating = _separating(block, patches, coupled_to_other_ranks | (diagonal == 0), stages * LONGEST_BORDER)
+        separating = separating.reshape(-1, stages).any(axis=1).repeat(stages)
         inner = np.flatnonzero(~separating)
         self._inner = inner[np.argsort(patches[inner], kind="stable")]
         self._outer = np.flatnonzero(separating)
@@ -56,7 +59,7 @@ class Condensation:
         # This is the transpose of A_BI, which has the pattern of A_IB.
         back = coupling if symmetric else block[self._outer][:, self._inner].T.tocsr()
         self._batches = _batches(inner_patches)
-        self._solvers = [_InnerSolver(inner_rows[batch, batch], symmetric) for batch in self._batches]
+        self._solvers = [_InnerSolver(inner_rows[batch, batch], symmetric, stages) for batch in self._batches]
         del inner_rows, block
         # The skeleton is the shorter side to loop over.
         to_inner = coupling.tocsc()
@@ -82,7 +85,7 @@ class Condensation:
     def _solve_inner(self, load: Array, transpose: bool) -> Array:
         result = np.empty(len(load))
         for batch, solver in zip(self._batches, self._solvers, strict=True):
-            (solver.transposed if transpose else solver.plain)(load[batch], result[batch])
+            solver.solve(load[batch], result[batch], transpose=transpose)
         return result
 
     def _schur_update(
@@ -94,7 +97,7 @@ class Condensation:
             return scipy.sparse.csr_array((size, size))
         # The shares are those of the transpose, since transposing their sum is the fastest way to sort its columns.
         pieces = [
-            _shares(back[batch].tocoo(), coupling[batch].data, patches[batch], solver.transposed)
+            _shares(back[batch].tocoo(), coupling[batch].data, patches[batch], partial(solver.solve, transpose=True))
             for batch, solver in zip(self._batches, self._solvers, strict=True)
         ]
         adding = scipy.sparse.eye_array(size, format="csr")[np.concatenate([targets for targets, _ in pieces])]
@@ -142,21 +145,36 @@ def _separating(block: scipy.sparse.csr_array, patches: Array, required: Array, 
 
 
 class _InnerSolver:
-    """The `plain` and the `transposed` solve with a `block` on this rank. If it is singular, they are not finite."""
+    """Solves with a `block` on this rank. If that is singular, the solutions are not finite."""
 
-    def __init__(self, block: scipy.sparse.csr_array, symmetric: bool) -> None:
+    def __init__(self, block: scipy.sparse.csr_array, symmetric: bool, stages: int) -> None:
+        self._symmetric = symmetric
+        self._order: Array | None = None
+        if symmetric and stages > 1:
+            matrix, self._order = in_blocks(block, stages, "nd")
+        else:
+            matrix = from_scipy(block, block.shape[1], MPI.COMM_SELF)
         pc = PETSc.PC().create(MPI.COMM_SELF)
-        pc.setOperators(from_scipy(block, block.shape[1], MPI.COMM_SELF))
+        pc.setOperators(matrix)
         pc.setType("cholesky" if symmetric else "lu")
-        pc.setFactorOrdering("nd")
+        pc.setFactorOrdering("nd" if self._order is None else "natural")
         pc.setFactorPivot(zeropivot=0.0)  # The default is an absolute threshold.
         pc.setUp()
-        self.plain = Transfer(pc.apply, block.shape, MPI.COMM_SELF)
-        self.transposed = self.plain if symmetric else Transfer(pc.applyTranspose, block.shape, MPI.COMM_SELF)
+        self._plain = Transfer(pc.apply, block.shape, MPI.COMM_SELF)
+        self._transposed = Transfer(pc.applyTranspose, block.shape, MPI.COMM_SELF)
+
+    def solve(self, load: Array, result: Array | None = None, *, transpose: bool) -> Array:
+        """The solution goes into `result`, if that is given."""
+        if self._order is None:
+            return (self._transposed if transpose and not self._symmetric else self._plain)(load, result)
+        if result is None:
+            result = np.empty(len(load))
+        result[self._order] = self._plain(load.take(self._order))
+        return result
 
 
 def _shares(
-    coupling: scipy.sparse.coo_array, back: Array, patches: Array, solve: Transfer
+    coupling: scipy.sparse.coo_array, back: Array, patches: Array, solve: Callable[[Array], Array]
 ) -> tuple[Array, scipy.sparse.csr_array]:
     """Each patch's share of A_BI inv(A_II) A_IB, as the skeleton's unknowns and a row for each.
 

@@ -5,12 +5,13 @@ from petsc4py import PETSc
 
 from fecontrol.linalg import failures
 from fecontrol.linalg.condensation import Condensation
-from fecontrol.linalg.ksp import ArraySolver
-from fecontrol.linalg.matrices import diagonal_matrix
+from fecontrol.linalg.ksp import ArraySolver, ReorderedSolver
+from fecontrol.linalg.matrices import diagonal_matrix, to_scipy
 from fecontrol.linalg.options import PREFIX, PetscOptions, chosen
 from fecontrol.linalg.plans import Structure, direct_options
 from fecontrol.linalg.scaling import Scaling, equilibration, magnitudes
 from fecontrol.linalg.singularity import GREATEST_GAIN, NEARLY_SINGULAR, NullSpaces, Probe, singular
+from fecontrol.linalg.stages import in_blocks
 from fecontrol.parallel import Array, anywhere, total
 
 STABILITY = 1e-9
@@ -22,7 +23,8 @@ NUDGE = 2 * np.finfo(float).eps
 class Factorization:
     """Takes `matrix` over. With a `condensation` of it, `options` are those for the skeleton.
 
-    An elliptic matrix needs no pivoting, so its scaling is of no consequence. Any other is equilibrated.
+    An elliptic matrix needs no pivoting, so its scale is of no consequence. If it has been given a `scaling`, the
+    solves are for the matrix before that. Any other matrix is equilibrated.
     """
 
     def __init__(
@@ -32,11 +34,12 @@ class Factorization:
         structure: Structure,
         options: PetscOptions,
         condensation: Condensation | None = None,
+        scaling: Scaling | None = None,
     ) -> None:
         self._symmetric = symmetric
         self._structure = structure
         self._condensation = condensation
-        self._scaling: Scaling | None = None
+        self._scaling = scaling
         self._null_spaces: NullSpaces | None = None
         if not structure.elliptic:
             _require_every_unknown(matrix)
@@ -73,7 +76,7 @@ class Factorization:
         succeeded = self._attempt(factorized, options)
         if not succeeded and failures.uses_mumps(self.ksp):
             failures.require_zero_pivot(self.ksp)
-            if self._scaling is not None:
+            if not self._structure.elliptic:
                 succeeded = self._attempt(_nudged(matrix), options)
             if not succeeded:
                 failures.require_memory(self.ksp)
@@ -110,7 +113,7 @@ class Factorization:
         """Factorise, with more workspace for as long as that may help, and return whether it succeeded."""
         # PETSc's threshold for a zero pivot is absolute. The probe takes its place.
         options = options | {"ksp_type": "preonly", "pc_factor_zeropivot": 0.0}
-        self._solver = ArraySolver(matrix, self._symmetric, self._structure.name, options)
+        self._solver = self._solver_for(matrix, options)
         if not self.ksp.pc.getFailedReason():
             return True
         room = failures.more_room(self.ksp)
@@ -118,6 +121,15 @@ class Factorization:
             return False
         self.ksp.destroy()
         return self._attempt(matrix, options | {"mat_mumps_icntl_14": room})
+
+    def _solver_for(self, matrix: PETSc.Mat, options: PetscOptions) -> ArraySolver:
+        name = self._structure.name
+        stages = self._structure.stages
+        ordering = options.get("pc_factor_mat_ordering_type")
+        if stages == 1 or not self._symmetric or ordering is None or chosen(f"{PREFIX}{name}_"):
+            return ArraySolver(matrix, self._symmetric, name, options)
+        blocks, order = in_blocks(to_scipy(matrix), stages, str(ordering))
+        return ReorderedSolver(blocks, order, name, options | {"pc_factor_mat_ordering_type": "natural"})
 
 
 def _require_every_unknown(matrix: PETSc.Mat) -> None:

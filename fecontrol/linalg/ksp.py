@@ -54,3 +54,15 @@ class ArraySolver:
                 f"; unless the matrix is singular, the PETSc option {PREFIX}{self._name}_pc_type lu will solve it"
             )
         raise failures.LinearSolveError(message)
+
+
+class ReorderedSolver(ArraySolver):
+    """For a symmetric `matrix` that has the caller's unknowns in this `order`."""
+
+    def __init__(self, matrix: PETSc.Mat, order: Array, name: str, defaults: PetscOptions) -> None:
+        super().__init__(matrix, True, name, defaults)
+        self._order = order
+        self._places = order.argsort()
+
+    def solve(self, load: Array, transpose: bool) -> Array:
+        return super().solve(load.take(self._order), transpose).take(self._places)

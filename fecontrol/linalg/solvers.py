@@ -19,6 +19,7 @@ from fecontrol.linalg.options import PREFIX, PetscOptions, chosen
 from fecontrol.linalg.plans import Plan, Structure, direct_options
 from fecontrol.linalg.preparation import FACTORIZATIONS
 from fecontrol.linalg.scaling import Scaling
+from fecontrol.linalg.stages import symmetrizing
 from fecontrol.parallel import Array, anywhere
 
 KRYLOV_TOLERANCE = 1e-11
@@ -70,9 +71,9 @@ class SparseSolver:
         wishes = chosen(f"{PREFIX}{structure.name}_")
         self._estimates = Estimates.of(matrix, symmetric, structure.dimension)
         plan = self._plan(matrix, wishes)
-        options = self._default_options(plan, wishes)
+        options = self._default_options(plan, wishes, symmetric)
         if (options | wishes)["pc_type"] in FACTORIZATIONS:
-            self._method = self._factorization(matrix, plan, options)
+            self._method = self._factorization(matrix, plan, wishes)
         else:
             steered = any(not name.startswith(REPORTING_OPTIONS) for name in wishes)
             # A user's equation may be anything, so it never depends on multigrid alone.
@@ -127,26 +128,31 @@ class SparseSolver:
             return Plan.MUMPS if plain else Plan.factorization(self._estimates, self._structure, plain)[0]
         return Plan.choose(matrix, self._estimates, self._structure, plain)
 
-    def _default_options(self, plan: Plan, wishes: dict[str, str]) -> PetscOptions:
+    def _default_options(self, plan: Plan, wishes: dict[str, str], symmetric: bool) -> PetscOptions:
         """The options of the `plan`, unless the user's `wishes` name another method."""
         if plan is Plan.LEVELS or not wishes.keys() & {"pc_type", "pc_factor_mat_solver_type"}:
-            return plan.options(self._symmetric, self._structure)
+            return plan.options(symmetric, self._structure)
         if wishes.get("pc_type", "lu") in FACTORIZATIONS:
-            return direct_options(self._symmetric, self._structure.dimension)
+            return direct_options(symmetric, self._structure.dimension)
         return {}
 
-    def _factorization(self, matrix: PETSc.Mat, plan: Plan, options: PetscOptions) -> Factorization:
+    def _factorization(self, matrix: PETSc.Mat, plan: Plan, wishes: dict[str, str]) -> Factorization:
         structure = self._structure
+        scaling = symmetrizing(matrix) if structure.stages == 2 and structure.elliptic else None
+        if scaling is not None:
+            scaling.apply_to(matrix)
+        symmetric = self._symmetric or scaling is not None
         # Stored zeros only cause fill, but PETSc's factors need those on the diagonal.
         if structure.elliptic:
             regular_diagonal = not anywhere(self._comm, matrix.getDiagonal().array == 0)
-            matrix = with_symmetric_pattern(matrix, self._symmetric and regular_diagonal)
+            matrix = with_symmetric_pattern(matrix, symmetric and regular_diagonal)
         condensation = None
         if plan is Plan.CONDENSATION and structure.patches is not None:
-            condensation = Condensation(matrix, structure.patches(), self._symmetric, structure.stages)
+            condensation = Condensation(matrix, structure.patches(), symmetric, structure.stages)
             if condensation.skeleton is None:
                 condensation = None
-        return Factorization(matrix, self._symmetric, structure, options, condensation)
+        options = self._default_options(plan, wishes, symmetric)
+        return Factorization(matrix, symmetric, structure, options, condensation, scaling)
 
     def _iteration(self, matrix: PETSc.Mat, plan: Plan, options: PetscOptions, fixed: Array | None) -> Iteration:
         structure = self._structure
@@ -168,7 +174,7 @@ class SparseSolver:
         """Replace the iteration. It has scaled the matrix, so the loads are scaled alike from now on."""
         assert isinstance(self._method, Iteration)
         plan, _ = self._rival
-        factorization = self._factorization(self.ksp.getOperators()[0], plan, self._default_options(plan, {}))
+        factorization = self._factorization(self.ksp.getOperators()[0], plan, {})
         self.ksp.destroy()
         self._load_factor = self._method.factor
         self._method = factorization

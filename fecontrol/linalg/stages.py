@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
@@ -16,7 +18,8 @@ from fecontrol.linalg.cellwise import CellwiseOperator
 from fecontrol.linalg.matrices import from_scipy, matrix_sum, to_scipy
 from fecontrol.linalg.multigrid import Levels
 from fecontrol.linalg.operators import Operator, SparseOperator
-from fecontrol.parallel import Array, anywhere
+from fecontrol.linalg.scaling import Scaling
+from fecontrol.parallel import Array, anywhere, total
 
 type Tile = tuple[float, Operator]
 """An operator with its factor."""
@@ -39,6 +42,38 @@ def coupled(tiles: Sequence[Sequence[Tile]]) -> Operator:
     if len(cellwise) == len(flat):
         return _by_cells(cellwise, len(tiles))
     return _sparse(flat, len(tiles))
+
+
+def symmetrizing(matrix: PETSc.Mat) -> Scaling | None:
+    """Factors on the rows of the second of two copies that make a `matrix` symmetric, if there are any.
+
+    They are negative. The result is quasi-definite, and so has an LDL' factorisation in any order without pivoting.
+    """
+    operator = SparseOperator(matrix)
+    probe = np.random.default_rng(operator.comm.rank).uniform(size=operator.shape[0] // 2)
+    first, second = (np.kron(probe, copy) for copy in np.eye(2))
+    upper = total(operator.comm, first @ operator.apply(second))
+    lower = total(operator.comm, second @ operator.apply(first))
+    if not upper * lower < 0:
+        return None
+    scaling = Scaling(np.tile([1, upper / lower], len(probe)), np.ones(operator.shape[1]))
+    scaled = matrix.copy()
+    scaling.apply_to(scaled)
+    return scaling if SparseOperator(scaled).symmetric else None
+
+
+def in_blocks(rows: scipy.sparse.csr_array, stages: int, ordering: str) -> tuple[PETSc.Mat, Array]:
+    """A symmetric matrix on one rank in PETSc's format for small blocks, and the order that its unknowns have there.
+
+    Its factors are computed several times faster, and read faster. That format takes no `ordering` but the given one.
+    """
+    single = rows[::stages, ::stages]
+    order, _ = from_scipy(single, single.shape[1], MPI.COMM_SELF).getOrdering(ordering)
+    unknowns = (stages * order.array[:, None] + np.arange(stages)).ravel()
+    matrix = from_scipy(rows[unknowns][:, unknowns].sorted_indices(), len(unknowns), MPI.COMM_SELF)
+    matrix.setBlockSize(stages)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix.convert("sbaij", PETSc.Mat()), unknowns
 
 
 @dataclass(frozen=True)
