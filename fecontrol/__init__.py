@@ -13,6 +13,7 @@ from fecontrol.environment import check_environment as _check_environment  # loa
 
 _check_environment()
 
+from fecontrol.adaptivity.loop import Adapt
 from fecontrol.constraints.state import Constraints
 from fecontrol.controls.control import Control
 from fecontrol.data.fields import Field
@@ -45,6 +46,7 @@ from fecontrol.version import VERSION as __version__  # noqa: F401
 _abort_on_uncaught_exception()
 
 __all__ = [
+    "Adapt",
     "Boundary",
     "Composed",
     "Constraints",

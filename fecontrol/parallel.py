@@ -66,6 +66,20 @@ def summed(comm: MPI.Comm, values: ArrayLike) -> Array:
     return result
 
 
+def fetched(comm: MPI.Comm, rows: Array, numbers: Array) -> Array:
+    """Those of these global `numbers`, from the `rows` of all ranks one after the other."""
+    if comm.size == 1:
+        return rows[numbers]
+    starts = np.cumsum([0, *comm.allgather(len(rows))])
+    owners = np.searchsorted(starts, numbers, side="right") - 1
+    order = np.argsort(owners, kind="stable")
+    questions = np.split(numbers[order], np.searchsorted(owners[order], np.arange(1, comm.size)))
+    answers = comm.alltoall([rows[asked - starts[comm.rank]] for asked in comm.alltoall(questions)])
+    result = np.empty((len(numbers), *rows.shape[1:]), rows.dtype)
+    result[order] = np.concatenate(answers)
+    return result
+
+
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
     """Run a block without communication. An error on any rank is raised on all, with the same type."""

@@ -4,35 +4,35 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import KW_ONLY, dataclass, replace
+from contextlib import contextmanager, nullcontext
+from dataclasses import KW_ONLY, dataclass
 from functools import cache, partial
 from typing import Any
 
 import threadpoolctl
 from petsc4py import PETSc
 
+from fecontrol.adaptivity.estimate import estimated, require_estimable
+from fecontrol.adaptivity.loop import Adapt, Adaptation, require_adaptable
 from fecontrol.constraints.state import Constraints, state_terms
 from fecontrol.controls.slot import Controls, key_of, named_controls, speaking_of
 from fecontrol.data.conversion import Data
 from fecontrol.equations.base import StationaryEquation
 from fecontrol.equations.parabolic import Parabolic
-from fecontrol.equations.review import review_result
 from fecontrol.errors import ConvergenceError, InfeasibleError, InputError
 from fecontrol.linalg.options import petsc_options, warn_of_unused
 from fecontrol.objectives.functional import Objectives
-from fecontrol.optimization.capture import capture
-from fecontrol.optimization.choice import choose_optimizer, second_choice
-from fecontrol.optimization.optimizer import Optimizer, SolverOptions
-from fecontrol.optimization.run import Outcome, Run
-from fecontrol.optimization.simulation import simulate, system_for, unrestricted
-from fecontrol.optimization.starting import begin
+from fecontrol.optimization.choice import choose_optimizer
+from fecontrol.optimization.optimizer import SolverOptions
+from fecontrol.optimization.run import Run
+from fecontrol.optimization.simulation import unrestricted
+from fecontrol.optimization.solving import Solved, optimize, simulated
 from fecontrol.parallel import lasting
+from fecontrol.progress import warning_once
+from fecontrol.results.snapshot import Snapshot
 from fecontrol.results.solution import Solution
 from fecontrol.system.discretization import Discretization
 from fecontrol.system.reduced import ReducedFunctional
-from fecontrol.system.system import System
-from fecontrol.system.uncertainty import fit_report
 
 type Callback = Callable[[Callable[[], Solution]], None]
 
@@ -79,6 +79,8 @@ class Problem:
         self,
         *,
         start: Solution | Data = None,
+        adapt: Adapt | None = None,
+        estimate: bool = False,
         tolerance: float | None = None,
         max_iterations: int = 200,
         method: str = "automatic",
@@ -91,7 +93,10 @@ class Problem:
 
         Args:
             start: An earlier solution, from any mesh and steps, or data for a first control, which for named
-                controls go into a dict. It takes the place of the controls' own starts.
+                controls go into a dict. It takes the place of the controls' own starts. With `adapt`, one that was
+                adapted from this problem's mesh also gives the mesh and the steps to go on from.
+            adapt: Refine the mesh and the steps to this accuracy. The solution lives on the last mesh.
+            estimate: Whether to estimate the objective's error, which `adapt` does in any case.
             tolerance: For the optimality residual. The default depends on the method.
             max_iterations: The most steps of the optimiser.
             method: The optimiser: "automatic", "newton", "trust-region", "interior-point" or "jumps".
@@ -110,39 +115,38 @@ class Problem:
         petsc = _checked_petsc_options(petsc)
         if callback is not None and not callable(callback):
             raise InputError(f"callback: expected a function, not {type(callback).__name__}")
+        _check_accuracy(estimate, adapt)
+        observer = None if callback is None else partial(_observe, callback)
         comm = lasting(self.equation.mesh.comm)
-        with _one_thread(), petsc_options(petsc):
+        with _one_thread(), petsc_options(petsc), warning_once() if adapt else nullcontext():
             PETSc.garbage_cleanup(comm)
             discretization = self._discretize()
             optimizer = choose_optimizer(discretization, options)
             run = Run(comm, optimizer.tolerance, max_iterations, verbose, started=started)
-            attempt = partial(_attempt, discretization, start, run, callback)
-            outcome, solution = attempt(optimizer)
-            second = None
-            if outcome.stalled and not run.exhausted:
-                second = second_choice(optimizer, discretization.system(coefficients=optimizer.needs_coefficients))
-            if second is not None:
-                run.say(f"{optimizer.name} has stalled, so the {second.name} method starts afresh")
-                run.tolerance = second.tolerance
-                # If that fails too, the first failure says more.
-                with suppress(ConvergenceError):
-                    second_outcome, second_solution = attempt(second)
-                    if second_outcome.failure is None:
-                        outcome = second_outcome
-                        solution = second_solution
+            if adapt is not None:
+                solved = Adaptation(discretization, adapt, options, run, observer).solve(start)
+            elif estimate:
+                require_estimable(discretization, "solver.estimate")
+                solved = estimated(optimize(discretization, optimizer, start, run, observer), run)
+            else:
+                solved = optimize(discretization, optimizer, start, run, observer)
             warn_of_unused(petsc, comm)
-        if outcome.failure is not None:
-            raise _error_for(outcome.failure, outcome.infeasible, solution)
-        return solution
+        return _solution_of(solved)
 
     def simulate(
-        self, control: Solution | Data = None, *, petsc: Mapping[str, Any] | None = None, verbose: bool = True
+        self,
+        control: Solution | Data = None,
+        *,
+        estimate: bool = False,
+        petsc: Mapping[str, Any] | None = None,
+        verbose: bool = True,
     ) -> Solution:
         """The state for a given control, with the objective's value. Bounds and constraints play no part.
 
         Args:
             control: Data, a dict of them for named controls, or a solution. Each control that it leaves out takes
                 its `start`, or else zero.
+            estimate: Whether to estimate the error of the objective for this control.
             petsc: PETSc options, with their prefixes.
             verbose: Whether a long run reports on standard error what it is doing.
 
@@ -152,23 +156,20 @@ class Problem:
         """
         started = time.perf_counter()
         self._check_parts()
+        _check_accuracy(estimate, None)
         petsc = _checked_petsc_options(petsc)
         comm = lasting(self.equation.mesh.comm)
         with _one_thread(), petsc_options(petsc):
             PETSc.garbage_cleanup(comm)
             discretization = self._discretize(simulated=True)
-            system = system_for(control, discretization)
             run = Run(comm, tolerance=0.0, max_iterations=0, verbose=verbose, started=started)
-            try:
-                with run.watching():
-                    outcome = _reviewed(simulate(control, discretization, system), system)
-                solution = Solution(capture(discretization, system, outcome, run))
-            finally:
-                system.equation.release()
+            if estimate:
+                require_estimable(discretization, "solver.estimate")
+            solved = simulated(discretization, control, run)
+            if estimate:
+                solved = estimated(solved, run)
             warn_of_unused(petsc, comm)
-        if outcome.failure is not None:
-            raise _error_for(outcome.failure, False, solution)
-        return solution
+        return _solution_of(solved)
 
     def reduced(self) -> ReducedFunctional:
         """Value, gradient and Hessian action as functions of the control's coefficients, with their bounds."""
@@ -197,11 +198,18 @@ class Problem:
                 )
         return ReducedFunctional(discretization.origin(discretization.system()))
 
-    def _describe(self, petsc: Mapping[str, Any] | None = None, **options: Any) -> dict[str, Any]:
+    def _describe(
+        self, petsc: Mapping[str, Any] | None = None, adapt: Adapt | None = None, estimate: bool = False, **options: Any
+    ) -> dict[str, Any]:
         """Make every check that a solve with these arguments would, and report the problem's size."""
         _checked_petsc_options(petsc)
         checked = SolverOptions(**options)
         discretization = self._discretize()
+        _check_accuracy(estimate, adapt)
+        if adapt is not None:
+            require_adaptable(discretization)
+        elif estimate:
+            require_estimable(discretization, "solver.estimate")
         optimizer = choose_optimizer(discretization, checked)
         system = discretization.system(coefficients=optimizer.needs_coefficients)
         discretization.origin(system)
@@ -244,44 +252,29 @@ class Problem:
             raise _wrong_part("constraints", self.constraints, "Constraints")
 
 
-def _attempt(
-    discretization: Discretization, start: Solution | Data, run: Run, callback: Callback | None, optimizer: Optimizer
-) -> tuple[Outcome, Solution]:
-    system = discretization.system(coefficients=optimizer.needs_coefficients)
-
-    def solution_at(outcome: Outcome) -> Solution:
-        return Solution(capture(discretization, system, outcome, run))
-
-    if callback is not None:
-        run.observer = lambda iterate: callback(lambda: solution_at(iterate()))
-    try:
-        with run.watching():
-            outcome = _reviewed(optimizer.solve(system, begin(start, discretization, system), run), system)
-            fit = None if outcome.failure else fit_report(system, outcome.states, outcome.point.coefficients)
-        return outcome, Solution(capture(discretization, system, outcome, run, fit))
-    finally:
-        run.observer = None
-        system.equation.release()
+def _check_accuracy(estimate: object, adapt: object) -> None:
+    if not isinstance(estimate, bool):
+        raise InputError(f"solver.estimate: expected true or false, not {estimate!r:.60}")
+    if not isinstance(adapt, Adapt | None):
+        raise _wrong_part("adapt", adapt, "Adapt, such as Adapt(tolerance=1e-4)")
 
 
-def _reviewed(outcome: Outcome, system: System) -> Outcome:
-    complaints = system.equation.complaints
-    if outcome.failure is not None and complaints:
-        rejected = f"{len(complaints)} trial steps were rejected ({complaints[-1]}), which bounds may prevent"
-        return replace(outcome, failure=f"{outcome.failure}; {rejected}")
-    if outcome.failure is not None:
-        return outcome
-    return replace(outcome, failure=review_result(system.equation, outcome.states, outcome.point.coefficients))
+def _observe(callback: Callback, iterate: Callable[[], Snapshot]) -> None:
+    callback(lambda: Solution(iterate()))
 
 
 def _wrong_part(name: str, part: object, expected: str) -> InputError:
     return InputError(f"{name}: expected {expected}, not {type(part).__name__}")
 
 
-def _error_for(failure: str, infeasible: bool, solution: Solution) -> ConvergenceError:
-    error = InfeasibleError(failure) if infeasible else ConvergenceError(f"not converged: {failure}")
+def _solution_of(solved: Solved) -> Solution:
+    solution = Solution(solved.snapshot)
+    failure = solved.outcome.failure
+    if failure is None:
+        return solution
+    error = InfeasibleError(failure) if solved.outcome.infeasible else ConvergenceError(f"not converged: {failure}")
     error.solution = solution
-    return error
+    raise error
 
 
 def _checked_petsc_options(options: Mapping[str, Any] | None) -> Mapping[str, Any]:

@@ -1,9 +1,10 @@
-"""Lets work that takes long say what it is doing, to whoever runs it."""
+"""Lets work that takes long say what it is doing, to whoever runs it, without repeating itself."""
 
 import gc
+import logging
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 type Listener = Callable[[str], None]
@@ -55,3 +56,29 @@ def reporting(activity: str) -> Iterator[None]:
         thread.join()
         if collecting:
             gc.enable()
+
+
+def warning_once() -> AbstractContextManager[None]:
+    """For work that reads the same data again and again."""
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        known = record.getMessage() in seen
+        seen.add(record.getMessage())
+        return not known
+
+    return _filtering(is_new)
+
+
+def without_warnings() -> AbstractContextManager[None]:
+    return _filtering(lambda record: False)
+
+
+@contextmanager
+def _filtering(passes: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
+    logger = logging.getLogger("fecontrol")
+    logger.addFilter(passes)
+    try:
+        yield
+    finally:
+        logger.removeFilter(passes)

@@ -17,6 +17,7 @@ LAYERS = [
     {"cases"},
     {"verification"},
     {"problem"},
+    {"adaptivity"},
     {"optimization"},
     {"system"},
     {"results"},

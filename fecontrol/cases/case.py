@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import dolfinx
 
+from fecontrol.adaptivity.loop import Adapt
 from fecontrol.cases.case_file import ALTERNATIVES, Table, Tables
 from fecontrol.cases.controls import build_controls, control_names
 from fecontrol.cases.domain import build_mesh, time_points
@@ -29,6 +30,7 @@ from fecontrol.problem import Problem
 from fecontrol.results.solution import load
 from fecontrol.results.storage import MANIFEST
 from fecontrol.text import naming
+from fecontrol.time.clock import Reading
 
 REQUIRED_TABLES = ("mesh", "equation")
 
@@ -37,6 +39,7 @@ REQUIRED_TABLES = ("mesh", "equation")
 class _Domain:
     mesh: dolfinx.mesh.Mesh
     times: Array | None
+    reading = Reading()
 
 
 class Case:
@@ -94,13 +97,18 @@ class Case:
             options["tolerance"] = self._constants.numbers(options["tolerance"], "solver.tolerance")
         for name in options.keys() & {"method", "kkt"}:
             options[name] = word(options[name])
+        if "adapt" in self._tables:
+            table = self._tables["adapt"]
+            if "tolerance" not in table:
+                raise InputError("adapt.tolerance: is missing")
+            options["adapt"] = Adapt(**{key: self._constants.numbers(table[key], f"adapt.{key}") for key in table})
         return options
 
     def unused(self) -> list[str]:
         """The definitions, data and named boundaries that nothing refers to, as keys such as "define.k"."""
-        # The tolerance is read only when `options` is asked for, which may be later.
-        tolerance = self._tables.get("solver", {}).get("tolerance")
-        names = self._constants.used_names(also=tolerance)
+        # These are read only when `options` is asked for, which may be later.
+        later = [self._tables.get("solver", {}).get("tolerance"), *self._tables.get("adapt", {}).values()]
+        names = self._constants.used_names(also=later)
         keys = []
         for kind in "define", "data":
             keys += [f"{kind}.{name}" for name in self._tables.get(kind, {}) if name not in names]

@@ -33,7 +33,8 @@ KEYS = {
         "state_lower state_upper state_integral_lower state_integral_upper derivative_lower derivative_upper "
         "flux_norm on"
     ),
-    "solver": "tolerance max_iterations method kkt petsc",
+    "solver": "tolerance max_iterations method kkt petsc estimate",
+    "adapt": "tolerance max_unknowns",
     "exact": "state flux adjoint adjoint_flux control",
 }
 """The keys of each table. Those of `define` are the user's own."""

@@ -24,6 +24,10 @@ from fecontrol.version import VERSION
 WORLD = MPI.COMM_WORLD
 MAX_LEVELS = 30
 """Each level at least doubles the cells or the steps, so more would exceed 32-bit indices."""
+SIMULATION_KEYS = {"petsc", "estimate"}
+"""Those of `[solver]` that apply without an optimiser."""
+UNLISTED = {"adapt.history", "estimate.by_step"}
+"""These tables are too long for the listing. The JSON has them."""
 KEY_WIDTH = 36
 """The width of the column of keys in a listing."""
 
@@ -74,7 +78,8 @@ def _run(tables: Tables, options: Namespace, *, simulated: bool) -> Report:
     status = Status.SUCCESS
     try:
         if simulated:
-            solution = case.problem.simulate(petsc=case.options.get("petsc"))
+            arguments = _without_adapt(case, options, "simulate")
+            solution = case.problem.simulate(**{key: arguments[key] for key in arguments.keys() & SIMULATION_KEYS})
         else:
             solution = case.problem.solve(start=start, callback=checkpoints, **case.options)
     except ConvergenceError as error:
@@ -99,6 +104,7 @@ def study(tables: Tables, options: Namespace) -> Report:
     if not 1 <= options.levels <= MAX_LEVELS:
         raise InputError(f"--levels: expected a number from 1 to {MAX_LEVELS}, not {options.levels}")
     coarsest = _case(tables, options)
+    arguments = _without_adapt(coarsest, options, "study")
     if options.output is not None:
         directory.prepare_study(options.output, WORLD)
 
@@ -114,7 +120,7 @@ def study(tables: Tables, options: Namespace) -> Report:
             case = Case(tables, WORLD, space=level, time=level)
         return case.problem, case.exact
 
-    result = convergence_study(build, range(options.levels), verbose=True, **coarsest.options)
+    result = convergence_study(build, range(options.levels), verbose=True, **arguments)
     rates = _all_rates(result)
     if not any(options.norm in norms for norms in rates.values()):
         raise InputError(f"--norm {options.norm}: none of the exact fields has this norm")
@@ -156,10 +162,22 @@ def _case(tables: Tables, options: Namespace, *, simulated: bool = False) -> Cas
     return case
 
 
+def _without_adapt(case: Case, options: Namespace, command: str) -> dict[str, Any]:
+    """The solver's arguments for a `command` that keeps to the case's own mesh."""
+    arguments = case.options
+    if arguments.pop("adapt", None) is not None:
+        if any(key.startswith("adapt.") for key in changed_entries(options.set)):
+            raise InputError(f"--set adapt: has no effect, since {command} does not adapt the mesh")
+        say(f"warning: {options.case}: adapt: has no effect, since {command} does not adapt the mesh")
+    return arguments
+
+
 def _resumed(checkpoints: Checkpoints) -> Solution | None:
     start = checkpoints.latest()
     if start is None:
         say("nothing to resume; starting afresh")
+    elif start._snapshot.earlier_levels:
+        say(f"resuming on level {len(start._snapshot.earlier_levels) + 1}, after iteration {start.iterations}")
     else:
         say(f"resuming after iteration {start.iterations}")
     return start
@@ -188,6 +206,8 @@ def _listing(content: dict[str, Any], prefix: str = "") -> str:
     """A line for each value, with the keys of nested tables joined by dots."""
     lines = []
     for key, value in content.items():
+        if prefix + key in UNLISTED:
+            continue
         if isinstance(value, dict):
             lines.append(_listing(value, f"{prefix}{key}."))
         elif isinstance(value, float):

@@ -51,11 +51,9 @@ class Constants:
                 self._seen.append(entry)
             return self._formulas.expression(entry, symbols)
 
-    def used_names(self, also: Entry) -> set[str]:
+    def used_names(self, also: list[Entry]) -> set[str]:
         """The names that the entries read so far and `also` reach, directly or through definitions."""
-        formulas = list(self._seen)
-        if isinstance(also, str):
-            formulas.append(also)
+        formulas = [*self._seen, *(entry for entry in also if isinstance(entry, str))]
         return self._formulas.mentioned(formulas)
 
 

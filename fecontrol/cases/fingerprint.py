@@ -10,8 +10,8 @@ from fecontrol.results.storage import MANIFEST
 
 
 def fingerprint(tables: Tables) -> str:
-    """Changes whenever the optimum may: with any table but `solver` and `exact`, and with the files they name."""
-    relevant = {name: table for name, table in tables.items() if name not in ("solver", "exact")}
+    """Changes whenever the optimum may: with any table but those that steer the solve, and with any file they name."""
+    relevant = {name: table for name, table in tables.items() if name not in ("solver", "adapt", "exact")}
     # The round trip makes a deep copy, in which TOML's dates are text.
     content = json.loads(json.dumps(relevant, default=str))
     for table in tables_with_files(content).values():

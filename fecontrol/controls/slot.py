@@ -83,6 +83,7 @@ class Slot:
         part: Where it acts.
         port: How it loads the equation, or None if it does more than that.
         space: The name of its space.
+        rule: The degree of the rule at whose points it has its values, if it is variational and has any.
     """
 
     port: Port | None
@@ -95,6 +96,7 @@ class Slot:
         self.assembler = choice.own_assembler(settings, timed)
         self.part = locate(timed.mesh, settings.on, "control.on")
         self.placeholder = placeholder(timed.mesh, settings.shape)
+        self.rule: int | None = None
         self._equation = equation
         self._timed = timed
         if settings.couples_steps and timed.scheme.rows < 2:
@@ -186,11 +188,16 @@ class Slot:
             self.space = "constant"
 
     def nodal(self, quadrature_degree: int) -> NodalControl:
-        """The control with coefficients. Those of a variational one are its values at the points of this rule."""
+        """The control with coefficients. Those of a variational one are its values at the points of this rule.
+
+        A `rule` that has been set before stays.
+        """
+        if self.rule is None:
+            self.rule = quadrature_degree
         part = self.port.part if self.port is not None and self.space == "variational" else self.part
         with self.in_its_own_time():
             return choice.nodal_control(
-                self.space, self._definition, self._equation, part, self._usage, self._timed, quadrature_degree
+                self.space, self._definition, self._equation, part, self._usage, self._timed, self.rule
             )
 
     def formula_builder(self, quadrature_degree: int) -> Callable[[], VariationalControl]:

@@ -15,10 +15,12 @@ from fecontrol.data.sampled import Sampled, Stepwise, positional_parameters
 from fecontrol.data.symbols import Symbol, resolved
 from fecontrol.errors import InputError
 from fecontrol.fem import symbolic
+from fecontrol.fem.inheritance import descends, inherited
 from fecontrol.fem.places import locate
 from fecontrol.fem.symbolic import Expression, terminals
 from fecontrol.mesh.parts import interior
 from fecontrol.parallel import Array, anywhere
+from fecontrol.time.clock import Reading
 from fecontrol.time.schemes import scheme_for
 from fecontrol.time.terminals import Refreshed, Time
 
@@ -43,6 +45,9 @@ class Domain(Protocol):
 
     @property
     def times(self) -> Array | None: ...
+
+    @property
+    def reading(self) -> Reading: ...
 
 
 @runtime_checkable
@@ -134,7 +139,7 @@ class _Conversion:
 
     def _expression(self, value: Expression, key: str) -> Expression:
         mesh = self.domain.mesh
-        value = symbolic.expanded(value)
+        value = inherited(symbolic.expanded(value), mesh)
         domains = ufl.domain.extract_domains(value)
         if any(domain != mesh.ufl_domain() for domain in domains):
             raise InputError(f"{key}: is defined on another mesh")
@@ -147,6 +152,9 @@ class _Conversion:
                 _require_real_values(terminal, key)
             if isinstance(terminal, Stepwise):
                 terminal.check_span(self.domain.times, key)
+        if self.domain.reading.surplus:
+            sampled = [terminal for terminal in terminals(value) if isinstance(terminal, Sampled)]
+            value = ufl.replace(value, {data: data.moved(mesh, self.domain.reading.surplus) for data in sampled})
         if not domains:
             # A bare literal would let UFL drop whole terms, and has no mesh to be evaluated on.
             return value + dolfinx.fem.Constant(mesh, np.zeros(value.ufl_shape))
@@ -192,19 +200,20 @@ def _is_list_of_steps(value: Data, shape: tuple[int, ...] | None) -> TypeGuard[S
 def _by_step(functions: Sequence[dolfinx.fem.Function], domain: Domain, key: str) -> Expression:
     if domain.times is None:
         raise InputError(f"{key}: a list of functions stands for the time steps, but the equation is stationary")
-    steps = len(domain.times) - 1
+    times = domain.times if domain.reading.listed_times is None else domain.reading.listed_times
+    steps = len(times) - 1
     if len(functions) != steps:
         hint = "; leave out the one at the first time" if len(functions) == steps + 1 else ""
         raise InputError(f"{key}: expected a function for each of the {steps} steps, not {len(functions)}{hint}")
     space = functions[0].function_space
-    if space.mesh is not domain.mesh:
+    if space.mesh is not domain.mesh and not descends(domain.mesh, space.mesh):
         raise InputError(f"{key}: is defined on another mesh")
     for function in functions:
         _require_real_values(function, key)
         if function.function_space.mesh is not space.mesh or function.ufl_element() != space.ufl_element():
             raise InputError(f"{key}: the functions of all steps must lie in one space")
     rows = [function.collapse() if function.function_space.component() else function.copy() for function in functions]
-    return Stepwise(rows[0].function_space, scheme_for(domain.times), rows.__getitem__)
+    return inherited(Stepwise(rows[0].function_space, scheme_for(times), rows.__getitem__), domain.mesh)
 
 
 def _shape_name(shape: tuple[int, ...]) -> str:

@@ -12,6 +12,7 @@ import ufl
 from fecontrol.data.conversion import Domain
 from fecontrol.data.sampled import Stepwise
 from fecontrol.errors import InputError
+from fecontrol.fem.inheritance import descends, inherited
 from fecontrol.fem.symbolic import Expression, terminals
 from fecontrol.mesh.parts import Part, reference_vertices
 from fecontrol.parallel import largest, smallest
@@ -88,8 +89,8 @@ class Field(Sequence[Any]):
         return copies[expression] if expression._ufl_is_terminal_ and copies else ufl.replace(expression, copies)
 
     def as_data(self, domain: Domain, key: str) -> Expression:
-        """The field as data of another problem on the same mesh."""
-        if self.assembler.mesh is not domain.mesh:
+        """The field as data of another problem on the same mesh, or on one that was adapted from it."""
+        if self.assembler.mesh is not domain.mesh and not descends(domain.mesh, self.assembler.mesh):
             raise InputError(f"{key}: is defined on another mesh; solution.transfer carries a field over")
         if self.on_boundary:
             raise InputError(f"{key}: is a field on a boundary, but data are needed on the cells")
@@ -98,7 +99,7 @@ class Field(Sequence[Any]):
         in_step = discontinuous(self)
         data = Stepwise(in_step(0).function_space, self.assembler.scheme, in_step)
         data.check_span(domain.times, key)
-        return data
+        return inherited(data, domain.mesh)
 
     def extremes(self) -> tuple[float, float]:
         """The least and the greatest value at vertices and quadrature points."""

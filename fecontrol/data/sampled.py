@@ -4,12 +4,14 @@ import inspect
 import logging
 import zlib
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any
 
 import dolfinx
 import numpy as np
 
 from fecontrol.errors import InputError
+from fecontrol.fem.inheritance import Inheritor
 from fecontrol.parallel import Array, anywhere, largest, together
 from fecontrol.time.scheme import TimeScheme
 from fecontrol.time.terminals import Refreshed
@@ -37,6 +39,7 @@ class Sampled(Refreshed):
     def __init__(self, source: Any, mesh: dolfinx.mesh.Mesh, degree: int, key: str, times: Array | None = None) -> None:
         self._source = source
         self._key = key
+        self._times = times
         self._comm = mesh.comm
         self._recorded: dict[float, Array] = {}
         self._checksums: dict[float, int] = {}
@@ -56,6 +59,10 @@ class Sampled(Refreshed):
             raise InputError(f"{key}: the callable returns values of different shapes on different ranks")
         super().__init__(dolfinx.fem.functionspace(mesh, ("DG", degree, self._shape)))
         self.x.array[:] = values.ravel()
+
+    def moved(self, mesh: dolfinx.mesh.Mesh, surplus: int = 0) -> "Sampled":
+        """The callable's interpolant on another `mesh`, or of a degree that is higher by a `surplus`."""
+        return Sampled(self._source, mesh, self.ufl_element().degree + surplus, self._key, self._times)
 
     def sample(self, time: float, into: dolfinx.fem.Function) -> None:
         if time in self._recorded:
@@ -110,6 +117,12 @@ class Stepwise(Refreshed):
 
     def sample(self, time: float, into: dolfinx.fem.Function) -> None:
         into.x.array[:] = self._scheme.value_at(time, lambda row: self._in_row(row).x.array)
+
+    def moved(self, mesh: dolfinx.mesh.Mesh) -> "Stepwise":
+        """The same data on a `mesh` that descends from their own."""
+        inherit = Inheritor(self.function_space, mesh)
+        in_row = lru_cache(self._scheme.stages)(lambda row: inherit(self._in_row(row)))
+        return Stepwise(inherit.space, self._scheme, in_row)
 
     def check_span(self, times: Array | None, key: str) -> None:
         """Warn if a problem's steps reach beyond those of the data."""

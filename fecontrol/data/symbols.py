@@ -12,6 +12,7 @@ from fecontrol.arguments import integer
 from fecontrol.errors import InputError, suggestion
 from fecontrol.fem.symbolic import Expression, terminals
 from fecontrol.parallel import Array
+from fecontrol.time.clock import Reading
 
 STATE = "state"
 """The name of the symbol for the state."""
@@ -52,6 +53,10 @@ class Symbol(ufl.Coefficient):
     def __str__(self) -> str:
         return self.name
 
+    def moved(self, mesh: dolfinx.mesh.Mesh) -> "Symbol":
+        """The same symbol for the expressions of another `mesh`."""
+        return Symbol(mesh, self.name, self.ufl_shape)
+
 
 def checked_shape(shape: object, key: str) -> tuple[int, ...]:
     if not isinstance(shape, tuple) or len(shape) > 1:
@@ -88,6 +93,7 @@ class Scope:
     meanings: Mapping[str, Expression]
     samples: Mapping[Expression, Expression] = field(default_factory=dict)
     named: set[str] = field(default_factory=set)
+    reading: Reading = field(default_factory=Reading)
 
     def with_state(self, state: Expression) -> "Scope":
         """The scope of data that may also depend on the state."""

@@ -1,5 +1,7 @@
 """Carry fields to other meshes."""
 
+from collections.abc import Callable
+
 import dolfinx
 import numpy as np
 import scipy.spatial
@@ -8,7 +10,9 @@ import ufl
 from fecontrol.data.fields import Field, discontinuous, nodal_space
 from fecontrol.errors import InputError
 from fecontrol.fem import spaces
+from fecontrol.fem.inheritance import Prolongation
 from fecontrol.fem.symbolic import Expression
+from fecontrol.mesh.distribution import lineage_to
 from fecontrol.mesh.parts import bounding_box
 from fecontrol.parallel import Array, anywhere, total
 from fecontrol.time.assembly import Values
@@ -35,18 +39,16 @@ class Carrier:
         self._source = discontinuous(field)
         self._scheme = field.assembler.scheme
         self.function = dolfinx.fem.Function(nodal_space(mesh, field.degree, field.expression.ufl_shape))
-        self._cells = np.arange(len(self.function.function_space.dofmap.list), dtype=np.int32)
-        spaces = self.function.function_space, self._source(0).function_space
-        size = float(np.linalg.norm(np.diff(bounding_box(source), axis=0)))
-        cell_size = size / source.topology.index_map(source.topology.dim).size_global ** (1 / source.topology.dim)
-        reach = float(abs(bounding_box(source)).max())
-        for padding in SIZE_ROUNDING * size + PLACE_ROUNDING * reach, cell_size / 2:
-            self._owners = dolfinx.fem.create_interpolation_data(*spaces, self._cells, padding=padding)
-            missed = np.asarray(self._owners.src_owner) < 0
-            if not anywhere(mesh.comm, missed):
-                break
-        self.uncovered = total(mesh.comm, missed) / total(mesh.comm, missed.size)
+        self.uncovered = 0.0
         self._row = -1
+        lineage = lineage_to(mesh, source.ufl_domain())
+        self._carry: Callable[[dolfinx.fem.Function, dolfinx.fem.Function], None]
+        if source.ufl_domain() == mesh.ufl_domain():
+            self._carry = _copy
+        elif lineage is not None:
+            self._carry = Prolongation(lineage, self.function.function_space)
+        else:
+            self._carry = self._search(source, mesh)
 
     def at(self, time: float) -> dolfinx.fem.Function:
         """The field at a `time`."""
@@ -60,9 +62,30 @@ class Carrier:
     def in_row(self, row: int) -> dolfinx.fem.Function:
         if row != self._row:
             self._row = row
-            self.function.interpolate_nonmatching(self._source(row), self._cells, self._owners)
+            self._carry(self._source(row), self.function)
             self.function.x.scatter_forward()
         return self.function
+
+    def _search(
+        self, source: dolfinx.mesh.Mesh, mesh: dolfinx.mesh.Mesh
+    ) -> Callable[[dolfinx.fem.Function, dolfinx.fem.Function], None]:
+        """Find the cell of the `source` that holds each node, and return what interpolates with that knowledge."""
+        cells = np.arange(len(self.function.function_space.dofmap.list), dtype=np.int32)
+        spaces = self.function.function_space, self._source(0).function_space
+        size = float(np.linalg.norm(np.diff(bounding_box(source), axis=0)))
+        cell_size = size / source.topology.index_map(source.topology.dim).size_global ** (1 / source.topology.dim)
+        reach = float(abs(bounding_box(source)).max())
+        for padding in SIZE_ROUNDING * size + PLACE_ROUNDING * reach, cell_size / 2:
+            owners = dolfinx.fem.create_interpolation_data(*spaces, cells, padding=padding)
+            missed = np.asarray(owners.src_owner) < 0
+            if not anywhere(mesh.comm, missed):
+                break
+        self.uncovered = total(mesh.comm, missed) / total(mesh.comm, missed.size)
+        return lambda known, wanted: wanted.interpolate_nonmatching(known, cells, owners)
+
+
+def _copy(source: dolfinx.fem.Function, target: dolfinx.fem.Function) -> None:
+    target.x.array[:] = source.x.array
 
 
 def carried(field: Field, mesh: dolfinx.mesh.Mesh, times: Array) -> tuple[Expression, Values]:

@@ -1,6 +1,6 @@
 """Call the functions that users write in UFL, and check the forms that they return."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import dolfinx
@@ -10,11 +10,13 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from fecontrol.data.conversion import snapshot
-from fecontrol.data.symbols import Scope, Symbol, resolved
+from fecontrol.data.symbols import Scope, Symbol, placeholder, resolved
 from fecontrol.errors import InputError
 from fecontrol.fem import forms
+from fecontrol.fem.inheritance import inherited
 from fecontrol.fem.measures import require_sound_measures
 from fecontrol.fem.symbolic import Expression, expanded, terminals
+from fecontrol.mesh.distribution import ancestry
 from fecontrol.parallel import together
 
 
@@ -22,13 +24,16 @@ def call(function: Callable[..., Any], arguments: Sequence[Any], mesh: dolfinx.m
     """The function's result. Its failure on any rank is an InputError on all, which shows its `usage`."""
     if not callable(function) or isinstance(function, ufl.form.BaseForm | ufl.core.expr.Expr):
         raise InputError(f"{key}: expected a function, such as {usage}")
-    with together(mesh.comm):
+    # On an adapted mesh, the function most likely holds the coordinates and measures of the first one.
+    for lineage in ancestry(mesh):
+        meanings: dict[Expression, Expression] = {}
+        stand_ins = [_stand_in(argument, lineage.coarse, meanings) for argument in arguments]
         try:
-            return function(*arguments)
+            result = _result(function, stand_ins, mesh, key, usage)
         except InputError:
-            raise
-        except Exception as error:
-            raise InputError(f"{key}: failed with {error!r}; expected a function such as {usage}") from error
+            continue
+        return inherited(result, mesh, meanings)
+    return inherited(_result(function, arguments, mesh, key, usage), mesh)
 
 
 def read_form(
@@ -76,6 +81,32 @@ def require_no_derivative(item: Any, state: Expression, key: str) -> None:
                 f"{key}: takes a derivative of the state, which is constant in each cell; "
                 "use the flux, or raise equation.degree"
             )
+
+
+def _result(
+    function: Callable[..., Any], arguments: Sequence[Any], mesh: dolfinx.mesh.Mesh, key: str, usage: str
+) -> Any:
+    with together(mesh.comm):
+        try:
+            return function(*arguments)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"{key}: failed with {error!r}; expected a function such as {usage}") from error
+
+
+def _stand_in(argument: Any, mesh: dolfinx.mesh.Mesh, meanings: dict[Expression, Expression]) -> Any:
+    """The like of an `argument` on another `mesh`. What it stands for joins the `meanings`."""
+    if isinstance(argument, Mapping):
+        return {name: _stand_in(value, mesh, meanings) for name, value in argument.items()}
+    if isinstance(argument, ufl.Argument):
+        stand_in = ufl.TestFunction(dolfinx.fem.functionspace(mesh, argument.ufl_element()))
+    elif isinstance(argument, dolfinx.fem.Function):
+        stand_in = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, argument.ufl_element()))
+    else:
+        stand_in = placeholder(mesh, argument.ufl_shape)
+    meanings[stand_in] = argument
+    return stand_in
 
 
 def _require_own_symbols(form: ufl.Form, mesh: dolfinx.mesh.Mesh, key: str, unknowns: Collection[Any]) -> None:

@@ -1,9 +1,10 @@
 """What every stationary equation provides."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import dolfinx
 import numpy as np
@@ -12,6 +13,7 @@ import ufl
 from fecontrol.data.symbols import Scope
 from fecontrol.equations.essential import Driven, Essential
 from fecontrol.equations.solvers import KeptSolvers
+from fecontrol.fem.elements import raised
 from fecontrol.fem.subspaces import Path
 from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import Part
@@ -167,6 +169,15 @@ class StationaryEquation(Options, ABC):
     @abstractmethod
     def read(self, state: dolfinx.fem.Function, control: Received, scope: Scope, assembler: Assembler) -> Statement:
         """Read the data for a function that holds the `state`. The `scope` says what the symbols in them mean."""
+
+    def restated(self, mesh: dolfinx.mesh.Mesh, *, enriched: bool = False) -> Self:
+        """The same equation on its `mesh` or on one that descends from it, and with one more degree if `enriched`."""
+        element = raised(self.space.ufl_element()) if enriched else self.space.ufl_element()
+        result = copy.copy(self)
+        # Users cannot assign to these.
+        space = dolfinx.fem.functionspace(mesh, element)
+        vars(result).update(space=space, mesh=mesh, degree=self.degree + enriched, factorizations={})
+        return result
 
     @property
     def primary_path(self) -> Path:

@@ -1,6 +1,7 @@
 """Boundary conditions that fix coefficients of the state."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -13,16 +14,17 @@ from fecontrol.data.averages import nodal_measure
 from fecontrol.data.symbols import is_open
 from fecontrol.equations.components import nodal_components
 from fecontrol.errors import InputError
-from fecontrol.fem import spaces
+from fecontrol.fem import inheritance, spaces
+from fecontrol.fem.inheritance import inherited
 from fecontrol.fem.subspaces import Path, part_of, subspace
 from fecontrol.fem.symbolic import Expression, Instant, is_number
 from fecontrol.linalg.operators import SparseOperator
 from fecontrol.linalg.plans import Structure
 from fecontrol.linalg.solvers import ConstrainedSolver
-from fecontrol.mesh.parts import Part
+from fecontrol.mesh.distribution import lineage_to
+from fecontrol.mesh.parts import Part, cell_entities, exterior
 from fecontrol.parallel import Array, anywhere
 from fecontrol.time.assembly import Assembler
-from fecontrol.time.clock import Clock
 
 
 class Essential(ABC):
@@ -38,12 +40,28 @@ class Essential(ABC):
 
 
 class Given(Essential):
-    """A condition that DOLFINx already holds, with the values that it has now. Its value may be the time."""
+    """A condition that DOLFINx already holds, with the values that it has now.
 
-    def __init__(
-        self, space: dolfinx.fem.FunctionSpace, condition: dolfinx.fem.DirichletBC, clock: Clock, key: str
-    ) -> None:
+    Args:
+        function: Has those values at the coefficients `dofs`.
+        dofs: Those that it fixes.
+        path: The component that it is for.
+        is_time: Whether its value is the time instead.
+        key: Its name in messages.
+    """
+
+    def __init__(self, function: dolfinx.fem.Function, dofs: Array, path: Path, is_time: bool, key: str) -> None:
+        super().__init__(function.function_space, dofs)
+        self._values = spaces.owned(function)[self.fixed]
+        self._path = path
+        self._is_time = is_time
+        self._key = key
+
+    @classmethod
+    def of(cls, space: dolfinx.fem.FunctionSpace, condition: "dolfinx.fem.DirichletBC | Given", key: str) -> "Given":
         comm = space.mesh.comm
+        if isinstance(condition, Given):
+            return condition
         if not isinstance(condition, dolfinx.fem.DirichletBC):
             raise InputError(f"{key}: expected a condition from dolfinx.fem.dirichletbc, not {condition!r:.60}")
         function = dolfinx.fem.Function(space)
@@ -59,27 +77,63 @@ class Given(Essential):
                 f"{key}: fixes no coefficient; its facets were not found, or the space is discontinuous "
                 "and needs the condition imposed weakly in the residual"
             )
-        super().__init__(space, dofs)
-        self._is_time = isinstance(condition.g, Instant)
-        if self._is_time and clock.times is None:
-            raise InputError(f"{key}: its value is the time, but the equation is stationary")
         condition.set(function.x.array)
         values = spaces.owned(function).copy()
         # Where the owner of a coefficient does not list it, the ranks that do give its value.
-        unlisted = self.fixed & ~np.isin(np.arange(len(values)), dofs)
-        function.x.scatter_reverse(dolfinx.la.InsertMode.add)
         listings = spaces.owned(spaces.tally(space, np.unique(dofs)))
+        unlisted = (listings > 0) & ~np.isin(np.arange(len(values)), dofs)
+        function.x.scatter_reverse(dolfinx.la.InsertMode.add)
         values[unlisted] = spaces.owned(function)[unlisted] / listings[unlisted]
-        self._values = values[self.fixed]
-        if anywhere(comm, ~np.isfinite(self._values)):
+        if anywhere(comm, ~np.isfinite(values)):
             raise InputError(f"{key}: is not finite (NaN or infinite) somewhere on the boundary")
+        path = tuple(condition.function_space.component())
+        return cls(spaces.assign(function, values), dofs, path, isinstance(condition.g, Instant), key)
+
+    def check_times(self, times: Array | None) -> None:
+        if self._is_time and times is None:
+            raise InputError(f"{self._key}: its value is the time, but the equation is stationary")
 
     def values(self, assembler: Assembler) -> Array:
-        times = assembler.clock.times
-        if self._is_time and times is not None:
+        if self._is_time:
             means = [np.dot(*assembler.scheme.data_rule(row)) for row in range(assembler.scheme.rows)]
             return np.outer(means, np.ones(len(self._values)))
         return assembler.steady(self._values)
+
+    def moved(self, space: dolfinx.fem.FunctionSpace) -> "Given":
+        """The same trace in a `space` that holds this one, on the same mesh or on one that descends from it."""
+        mesh = space.mesh
+        lineage = lineage_to(mesh, self.space.mesh.ufl_domain())
+        coefficients = np.zeros(len(self.fixed))
+        coefficients[self.fixed] = self._values
+        known = inherited(spaces.function_of(self.space, coefficients), mesh)
+        function = dolfinx.fem.Function(space)
+        for source, target in zip(inheritance.leaves(known), inheritance.leaves(function), strict=True):
+            target.interpolate(source)
+        function.x.scatter_forward()
+        dofs = []
+        for dimension, entities in self._entities():
+            if lineage is not None:
+                entities, _ = lineage.heirs(mesh, dimension, entities, np.zeros(len(entities)))
+            dofs.append(_closures(subspace(space, self._path), dimension)[entities].ravel())
+        return Given(function, np.concatenate(dofs), self._path, self._is_time, self._key)
+
+    def _entities(self) -> Iterator[tuple[int, Array]]:
+        """Those on whose closure it holds, by dimension: boundary facets, and then any that these do not explain."""
+        mesh = self.space.mesh
+        top = mesh.topology.dim
+        target = subspace(self.space, self._path)
+        fixed = spaces.function_of(self.space, self.fixed).x.array > 0
+        unexplained = fixed.copy()
+        for dimension, among in (top - 1, exterior(mesh).entities), *((lower, None) for lower in range(top, -1, -1)):
+            closures = _closures(target, dimension)
+            entities = np.flatnonzero(fixed[closures].all(axis=1) & unexplained[closures].any(axis=1))
+            if among is not None:
+                entities = np.intersect1d(entities, among)
+            yield dimension, entities
+            unexplained &= spaces.tally(self.space, closures[entities]).x.array == 0
+            if not anywhere(mesh.comm, unexplained):
+                return
+        raise InputError(f"{self._key}: fixes coefficients that make up no part of the mesh, so it cannot be refined")
 
 
 class Interpolated(Essential):
@@ -170,6 +224,17 @@ def leaves(space: dolfinx.fem.FunctionSpace) -> list[dolfinx.fem.FunctionSpace]:
     if not space.ufl_element().is_mixed:
         return [space]
     return [leaf for index in range(space.num_sub_spaces) for leaf in leaves(space.sub(index))]
+
+
+def _closures(space: dolfinx.fem.FunctionSpace, dimension: int) -> Array:
+    """The local coefficients on the closure of each entity of this `dimension`."""
+    entities = cell_entities(space.mesh, dimension)
+    local = [space.dofmap.dof_layout.entity_closure_dofs(dimension, index) for index in range(entities.shape[1])]
+    by_cell = spaces.unrolled(space.dofmap.list[:, np.array(local, dtype=int)], space.dofmap.bs)
+    index_map = space.mesh.topology.index_map(dimension)
+    result = np.zeros((index_map.size_local + index_map.num_ghosts, by_cell.shape[2]), dtype=np.int32)
+    result[entities] = by_cell
+    return result
 
 
 def _leaf_values(function: dolfinx.fem.Function, value: Expression) -> list[tuple[dolfinx.fem.Function, Expression]]:

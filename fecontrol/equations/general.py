@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import dolfinx
 import ufl
@@ -87,6 +87,11 @@ class Equation(StationaryEquation):
     def mass(self, mass: Callable[[Any, Any], ufl.Form] | None) -> None:
         self._mass = mass
 
+    def restated(self, mesh: dolfinx.mesh.Mesh, *, enriched: bool = False) -> Self:
+        result = super().restated(mesh, enriched=enriched)
+        result.bcs = [condition.moved(result.space) for condition in self._given_conditions()]
+        return result
+
     def read(self, state: dolfinx.fem.Function, control: Received, scope: Scope, assembler: Assembler) -> Statement:
         key = "equation.residual"
         test = ufl.TestFunction(self.space)
@@ -98,7 +103,10 @@ class Equation(StationaryEquation):
         residual = written.read_form(returned, scope, key, unknowns, test)
         if residual is None or not depends(residual, state):
             raise InputError(f"{key}: does not depend on the state")
-        form = WeakForm(residual, self._given_conditions(assembler.clock), null_space=self._free_component())
+        given = self._given_conditions()
+        for condition in given:
+            condition.check_times(scope.times)
+        form = WeakForm(residual, [*given], null_space=self._free_component())
         form.essential += self._named_conditions(form, scope, assembler)
         gain = None if scope.times is None else self._read_mass(state, scope, assembler.clock)
         if self.guess is not None:
@@ -140,13 +148,13 @@ class Equation(StationaryEquation):
             raise InputError(f"{key}: must name a scalar component with nodal values, such as the pressure")
         return path
 
-    def _given_conditions(self, clock: Clock) -> list[Essential | Driven]:
+    def _given_conditions(self) -> list[Given]:
         given = self.bcs or ()
         if isinstance(given, dolfinx.fem.DirichletBC):
             given = [given]
         if not isinstance(given, Collection):
             raise InputError(f"equation.bcs: expected a list of DOLFINx conditions, not {type(given).__name__}")
-        return [Given(self.space, condition, clock, f"equation.bcs[{index}]") for index, condition in enumerate(given)]
+        return [Given.of(self.space, condition, f"equation.bcs[{index}]") for index, condition in enumerate(given)]
 
     def _named_conditions(self, form: WeakForm, scope: Scope, assembler: Assembler) -> list[Essential | Driven]:
         """In rising precedence."""

@@ -13,7 +13,7 @@ from fecontrol.errors import InputError
 from fecontrol.fem.symbolic import Expression
 from fecontrol.options import Options
 from fecontrol.parallel import Array
-from fecontrol.time.clock import Clock
+from fecontrol.time.clock import Clock, Reading
 from fecontrol.time.inertia import Gains
 from fecontrol.time.schemes import HIGHEST_DEGREE
 from fecontrol.time.terminals import frozen
@@ -48,12 +48,13 @@ class Parabolic(Options):
         return _checked_equation(self.equation).mesh
 
 
-def split_time(equation: StationaryEquation | Parabolic) -> tuple[StationaryEquation, Clock]:
+def split_time(equation: StationaryEquation | Parabolic, reading: Reading) -> tuple[StationaryEquation, Clock]:
     """The stationary part and a new clock. The parts may have been assigned to, so they are checked again."""
     if isinstance(equation, Parabolic):
         stationary = _checked_equation(equation.equation)
-        return stationary, Clock(stationary.mesh, _checked_times(equation.times), _checked_degree(equation.degree))
-    return equation, Clock(equation.mesh, None)
+        times = _checked_times(equation.times)
+        return stationary, Clock(stationary.mesh, times, _checked_degree(equation.degree), reading)
+    return equation, Clock(equation.mesh, None, reading=reading)
 
 
 def read_initial(initial: Data, equation: StationaryEquation, state: Any, scope: Scope) -> Expression:

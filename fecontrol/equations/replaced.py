@@ -51,6 +51,10 @@ class FreeConstant:
         """The `states` with a mean of zero."""
         return states - self.spread.apply(self.mean.apply(states))
 
+    def pinned(self, adjoints: Array) -> Array:
+        """The `adjoints` with the constant for which they vanish in the row of the mean."""
+        return adjoints - self.spread.apply(adjoints)
+
 
 class ReplacedRows:
     """Those that are `driven` by a control, and the one for a free `constant`.

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fecontrol.errors import InputError, suggestion
 from fecontrol.fem import jit
+from fecontrol.fem.inheritance import inherited, inherited_tags
 from fecontrol.fem.symbolic import expanded
 from fecontrol.mesh.parts import (
     Part,
@@ -65,7 +66,8 @@ def locate(mesh: dolfinx.mesh.Mesh, where: object, key: str, *, on_boundary: boo
     elif isinstance(where, str):
         part = _named(mesh, where, key, on_boundary)
     elif isinstance(where, tuple) and len(where) == 2 and isinstance(where[0], dolfinx.mesh.MeshTags):
-        tags, value = where
+        tags = inherited_tags(where[0], mesh)
+        value = where[1]
         require_own_tags(tags, mesh, key)
         if not isinstance(value, Integral):
             raise InputError(f"{key}: the value of a tag must be a whole number, not {value!r}")
@@ -163,7 +165,7 @@ def _tagged(mesh: dolfinx.mesh.Mesh, dimension: int, entities: Array, key: str) 
 def _satisfied(part: Part, predicate: Predicate, key: str) -> Array:
     if isinstance(predicate, ufl.core.expr.Expr):
         middle = reference_vertices(part).mean(axis=0, keepdims=True)
-        kernel = jit.expression(_as_number(predicate, part.mesh, key), middle, part.mesh.comm)
+        kernel = jit.expression(_as_number(inherited(predicate, part.mesh), part.mesh, key), middle, part.mesh.comm)
         return kernel.eval(part.mesh, part.integration_entities)[:, 0] != 0
     points = midpoints(part)
     with together(part.mesh.comm):

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from fecontrol.errors import InputError
 from fecontrol.mesh.arrays import DIMENSIONS, Groups, MeshArrays, facet_vertices
+from fecontrol.mesh.lineage import Lineage
 from fecontrol.parallel import memory_of
 
 MAX_INDEX = 2**31 - 1
@@ -37,6 +38,17 @@ class GroupedMesh(dolfinx.mesh.Mesh):
         self._arrays = arrays
         # A refined mesh keeps those from the meshes before it, for multigrid.
         self._interpolations: list[PETSc.Mat] = []
+        # An adapted mesh knows those whose data it takes, beginning with the oldest.
+        self._ancestry: list[Lineage] = []
+
+
+def ancestry(mesh: dolfinx.mesh.Mesh) -> list[Lineage]:
+    return mesh._ancestry if isinstance(mesh, GroupedMesh) else []
+
+
+def lineage_to(mesh: dolfinx.mesh.Mesh, domain: ufl.Mesh) -> Lineage | None:
+    """That from a `mesh` to its ancestor with this UFL `domain`, if it has one."""
+    return next((lineage for lineage in ancestry(mesh) if lineage.coarse.ufl_domain() == domain), None)
 
 
 def distributed(comm: MPI.Comm, arrays: MeshArrays | None) -> GroupedMesh:

@@ -47,11 +47,11 @@ class Hierarchy:
         if self._lattice is not None:
             return list(self._lattice.interpolations())
         result: list[PETSc.Mat] = []
-        for interpolation in self._inherited:
+        for matrix in self._inherited:
             if result and result[-1].getSize()[0] < LEAST_COARSENING * result[-1].getSize()[1]:
-                result[-1] = result[-1].matMult(interpolation)
+                result[-1] = result[-1].matMult(matrix)
             else:
-                result.append(interpolation)
+                result.append(matrix)
         return result
 
     @cached_property
@@ -70,7 +70,12 @@ def linear_space(mesh: dolfinx.mesh.Mesh) -> dolfinx.fem.FunctionSpace:
 
 def embedding(space: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
     """The interpolation of the functions of degree one in a scalar Lagrange `space`."""
-    matrix = dolfinx.fem.petsc.interpolation_matrix(linear_space(space.mesh), space)
+    return interpolation(linear_space(space.mesh), space)
+
+
+def interpolation(source: dolfinx.fem.FunctionSpace, space: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
+    """That of the functions of a `source` in another `space` on the same mesh. Neither is mixed."""
+    matrix = dolfinx.fem.petsc.interpolation_matrix(source, space)
     matrix.assemble()
     rows = to_scipy(matrix)
     width = matrix.getLocalSize()[1]

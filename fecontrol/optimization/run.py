@@ -85,7 +85,10 @@ class Outcome:
 
 @dataclass
 class Run:
-    """The settings and the record of one solve. `observer` is handed a way to get each iterate."""
+    """The settings and the record of one solve. `observer` is handed a way to get each iterate.
+
+    A `verbose` run prints each iteration if it is `tabulated`, and otherwise only its remarks and that it is alive.
+    """
 
     comm: MPI.Comm
     tolerance: float
@@ -95,6 +98,7 @@ class Run:
     history: list[dict[str, Any]] = field(default_factory=list)
     linear_iterations: int = 0
     started: float = field(default_factory=time.perf_counter)
+    tabulated: bool = True
     _last_line: float = field(default_factory=time.perf_counter)
 
     @property
@@ -117,7 +121,7 @@ class Run:
         """Add an iteration to the history. The first two figures are those of the problem itself, not of a model."""
         krylov = self.linear_iterations - sum(row["linear_iterations"] for row in self.history)
         seconds = self.seconds
-        if not self.history:
+        if self.tabulated and not self.history:
             self.say("iteration           objective  optimality      step  Krylov   seconds  method")
         self.history.append(
             {
@@ -131,7 +135,8 @@ class Run:
             }
         )
         figures = f"{objective:18.11e}  {optimality:10.2e}  {step:8.2g}  {krylov:6d}  {seconds:8.2f}"
-        self.say(f"{len(self.history):9d}  {figures}  {method}")
+        if self.tabulated:
+            self.say(f"{len(self.history):9d}  {figures}  {method}")
         if iterate is not None:
             self.observe(iterate)
 

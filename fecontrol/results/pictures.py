@@ -16,7 +16,7 @@ from fecontrol.parallel import Array, on_first_rank
 from fecontrol.results import sampling
 from fecontrol.results.lattice import lattice
 from fecontrol.results.raster import LEAST_PIXELS, Raster, as_scalars
-from fecontrol.results.snapshot import Snapshot, is_control_field
+from fecontrol.results.snapshot import INDICATOR_FIELD, Snapshot, is_control_field
 from fecontrol.time.scheme import TimeScheme
 from fecontrol.time.terminals import step_holding
 
@@ -90,6 +90,7 @@ def _shown_fields(snapshot: Snapshot) -> dict[str, Field]:
     """The controls come first."""
     names = [name for name in snapshot.fields if is_control_field(name)]
     names += [name for name in snapshot.fields if name in ("state", "adjoint") or name.startswith("multiplier_")]
+    names += [name for name in snapshot.fields if name == INDICATOR_FIELD]
     return sampling.displayed({name: snapshot.fields[name] for name in names})
 
 

@@ -13,6 +13,12 @@ from fecontrol.mesh.parts import Part
 from fecontrol.parallel import Array
 from fecontrol.time.scheme import TimeScheme
 
+INDICATOR_FIELD = "error_indicator"
+"""The name of the field that holds each cell's share in the estimated error."""
+
+type Level = dict[str, Any]
+"""The size, the objective and the estimate of one level of an adaptive solve."""
+
 
 @dataclass(frozen=True)
 class Jumps:
@@ -104,6 +110,7 @@ class Snapshot:
         jumps: Returns those of a stationary control with a `tv` cost on an interval, or None.
         coefficients: Only a fresh result has them.
         control_means: For a fresh cellwise constant control, gives the cell means of an expression.
+        earlier_levels: For a result of an adaptive solve, the levels before its own.
     """
 
     mesh: dolfinx.mesh.Mesh
@@ -121,6 +128,7 @@ class Snapshot:
     jumps: Callable[[], Jumps | None]
     coefficients: Coefficients | None = None
     control_means: Callable[[Expression], Field] | None = None
+    earlier_levels: list[Level] | None = None
 
     @property
     def times(self) -> Array | None:

@@ -18,7 +18,7 @@ from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import require_supported, warn
 from fecontrol.parallel import Array
 from fecontrol.results import saving, storage
-from fecontrol.results.snapshot import Jumps, Snapshot, control_field
+from fecontrol.results.snapshot import INDICATOR_FIELD, Jumps, Snapshot, control_field
 from fecontrol.text import file_name
 
 type SolutionField = dolfinx.fem.Function | Expression | Field
@@ -122,6 +122,16 @@ class Solution:
     def active_sets(self) -> dict[str, SolutionField]:
         """For each constraint, a function that is one where it is active."""
         return self._group("active_")
+
+    @cached_property
+    def estimate(self) -> float | None:
+        """The exact objective minus the computed one, as estimated by a solve with `estimate` or `adapt`."""
+        return self._snapshot.summary().get("estimate", {}).get("error")
+
+    @cached_property
+    def error_indicator(self) -> dolfinx.fem.Function | None:
+        """Each cell's share in the `estimate`. In time, the shares add up to the part that the mesh causes."""
+        return self._field(INDICATOR_FIELD)
 
     @cached_property
     def jumps(self) -> Jumps | None:

@@ -52,6 +52,8 @@ def store(snapshot: Snapshot, fields: Mapping[str, Field], folder: Path) -> dict
     header: dict[str, Any] = {"format": 2, "controls": controls} if newer else {"format": 1}
     if snapshot.scheme.degree:
         header = {"format": 3, "controls": controls, "time_degree": snapshot.scheme.degree}
+    if snapshot.earlier_levels is not None:
+        header["earlier_levels"] = snapshot.earlier_levels
     return header | {
         "folder": "/".join(folder.parts[-2:]),
         "history": snapshot.history,
@@ -99,6 +101,7 @@ def read(path: Path, comm: MPI.Comm) -> Snapshot:
         fields=fields,
         summary=lambda: summary,
         jumps=lambda: jumps,
+        earlier_levels=manifest.get("earlier_levels"),
         **figures,
     )
 

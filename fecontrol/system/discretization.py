@@ -23,7 +23,7 @@ from fecontrol.equations.parabolic import Parabolic, gains_of, read_initial, spl
 from fecontrol.equations.review import review_start
 from fecontrol.errors import InputError
 from fecontrol.fem import forms
-from fecontrol.fem.quadrature import Quadrature
+from fecontrol.fem.quadrature import HIGHEST_DEGREES, Quadrature
 from fecontrol.fem.symbolic import Expression, depends, terminals
 from fecontrol.linalg.plans import USUAL_SOLVES
 from fecontrol.mesh.parts import interior, warn
@@ -35,6 +35,8 @@ from fecontrol.system.model import Model
 from fecontrol.system.rest import first_controls
 from fecontrol.system.system import System
 from fecontrol.time.assembly import Assembler
+from fecontrol.time.clock import Reading
+from fecontrol.time.scheme import TimeScheme
 
 SIMULATION_SWEEPS = 3
 """A simulation solves once, but to full accuracy."""
@@ -44,7 +46,8 @@ KINKED_SWEEPS = 35
 class Discretization:
     """Reads the parts of a problem, whose arguments it takes, and builds systems from them.
 
-    One that is `simulated` needs no optimum, and may lack the objective.
+    One that is `simulated` needs no optimum, and may lack the objective. One that is derived from the user's has a
+    `reading` for their data.
 
     Attributes:
         equation: The stationary part of the equation.
@@ -65,8 +68,13 @@ class Discretization:
         quadrature_breaks: Sequence[float],
         *,
         simulated: bool = False,
+        reading: Reading | None = None,
     ) -> None:
-        self.equation, clock = split_time(equation)
+        self.equation, clock = split_time(equation, reading or Reading())
+        self._initial = equation.initial if isinstance(equation, Parabolic) else None
+        self._objective = objective
+        self._quadrature_degree = quadrature_degree
+        self._quadrature_breaks = quadrature_breaks
         self.simulated = simulated
         self._constraints = replace(constraints or Constraints())
         self.constrained = bool(self._constraints.given())
@@ -85,7 +93,7 @@ class Discretization:
         if self.equation.defines_control and len(self.slots) > 1:
             raise InputError("controls: with the hermite method the control is -y'' - f, so there is only one")
 
-        named = self._write_forms(equation.initial if isinstance(equation, Parabolic) else None, objective)
+        named = self._write_forms(self._initial, objective)
         self._place_controls(named)
         if self.form.floating and (simulated or not self.equation.defines_control):
             raise InputError(
@@ -100,6 +108,32 @@ class Discretization:
         if len(self.slots) == 1 and self.slots[0].assembler is self.assembler:
             return self.slots[0]
         return None
+
+    def derived(
+        self, equation: StationaryEquation, scheme: TimeScheme, spaces: Mapping[str | None, str] | None = None
+    ) -> "Discretization":
+        """The same problem for a restated `equation`, another `scheme`, and other `spaces` of controls by name."""
+        clock = self.assembler.clock
+        surplus = equation.degree - self.equation.degree
+        listed_times = clock.times if clock.reading.listed_times is None else clock.reading.listed_times
+        whole: StationaryEquation | Parabolic = equation
+        if scheme.times is not None:
+            whole = Parabolic(equation, scheme.times, initial=self._initial, degree=scheme.degree)
+        controls = {slot.name: slot.settings for slot in self.slots}
+        controls |= {name: replace(controls[name], space=space) for name, space in (spaces or {}).items()}
+        degree = self._quadrature_degree
+        if degree is not None:
+            degree = min(degree + 2 * surplus, HIGHEST_DEGREES[equation.mesh.topology.dim])
+        return Discretization(
+            whole,
+            self._objective,
+            controls,
+            self._constraints,
+            degree,
+            self._quadrature_breaks,
+            simulated=self.simulated,
+            reading=Reading(listed_times, surplus),
+        )
 
     def system(self, *, coefficients: bool = False) -> System:
         """With `coefficients`, a variational control is given its values at the quadrature points as unknowns.
@@ -154,7 +188,7 @@ class Discretization:
         clock = self.assembler.clock
         received = {slot.name: slot.received for slot in self.slots}
         samples = {slot.placeholder: slot.sample for slot in self.slots}
-        scope = Scope(clock.mesh, clock.times, _by_name(received), samples)
+        scope = Scope(clock.mesh, clock.times, _by_name(received), samples, reading=clock.reading)
         statement = equation.read(self.state, received.get(None, scope.meanings), scope, self.assembler)
         first_state = None if clock.times is None else read_initial(initial, equation, self.state, scope)
 

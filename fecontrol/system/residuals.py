@@ -162,6 +162,12 @@ class Conditions:
             state = self._state_residual(change, model.load(controls) if load is None else load)
         return Defects(state, force, model.gradient(change, controls, adjoints) if gradient is None else gradient)
 
+    def lagrangian_rise(self, change: Array, adjoints: Array, controls: Array) -> float:
+        """By how much the model's Lagrangian, without the control's costs, exceeds the objective at the base."""
+        defect = self._state_residual(change, self._model.load(controls))
+        rise = self._rise(change, controls, self._force(change, controls))
+        return rise - self._system.assembler.inner(adjoints, defect)
+
     def _scales(self, loads: Array, terms: Array, partner: Array) -> Array:
         """What each component of an equation is measured against. Its loads do work on the trajectory `partner`."""
         scales = spread_scales(loads, terms)

@@ -78,7 +78,7 @@ class Assembler:
     def timeless(self) -> "Assembler":
         """One for the same space with a single row of weight one, for what does not change in time."""
         assembler = copy.copy(self)
-        assembler.clock = Clock(self.mesh, None)
+        assembler.clock = Clock(self.mesh, None, reading=self.clock.reading)
         assembler.scheme = assembler.clock.scheme
         assembler._kernels = {}
         return assembler

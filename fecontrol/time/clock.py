@@ -1,7 +1,7 @@
 """The data of each row of a time scheme, as UFL sees them."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -14,6 +14,18 @@ from fecontrol.time.schemes import scheme_for
 from fecontrol.time.terminals import Refreshed, timed_terminals
 
 
+class Reading(NamedTuple):
+    """How a user's data are read by a problem that has been derived from theirs.
+
+    Attributes:
+        listed_times: The ends of the steps that their lists of functions refer to, if those are not the problem's own.
+        surplus: By how much the degree of data that are already interpolated is raised, where their source is known.
+    """
+
+    listed_times: Array | None = None
+    surplus: int = 0
+
+
 class Clock:
     """Writes the mean of an expression over a row for all rows at once, and sets its symbols for one row at a time.
 
@@ -21,10 +33,14 @@ class Clock:
         mesh: The mesh of the expressions.
         times: The ends of the steps, or None for a stationary problem.
         degree: That of the scheme.
+        reading: How data are read.
     """
 
-    def __init__(self, mesh: dolfinx.mesh.Mesh, times: Array | None, degree: int = 0) -> None:
+    def __init__(
+        self, mesh: dolfinx.mesh.Mesh, times: Array | None, degree: int = 0, reading: Reading | None = None
+    ) -> None:
         self.mesh = mesh
+        self.reading = reading or Reading()
         self.scheme = scheme_for(times, degree)
         self.times = self.scheme.times
         self._instants = [dolfinx.fem.Constant(mesh, 0.0) for _ in range(self.scheme.data_points)]

@@ -30,3 +30,8 @@ def scheme_for(times: Array | None, degree: int = 0) -> TimeScheme:
         return Stationary()
     kind = PiecewiseLinear if degree else PiecewiseConstant
     return kind(np.array(times, dtype=float))
+
+
+def halved(times: Array, steps: Array) -> Array:
+    """The `times` with the middle of each step that the mask `steps` marks."""
+    return np.union1d(times, (times[:-1] + np.diff(times) / 2)[steps])

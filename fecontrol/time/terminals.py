@@ -35,6 +35,10 @@ class Time(dolfinx.fem.Constant):
         # DOLFINx's conditions keep only the compiled constant, which this type lets us recognise.
         self._cpp_object = symbolic.Instant(np.array(0.0))
 
+    def moved(self, mesh: dolfinx.mesh.Mesh) -> "Time":
+        """The time for the expressions of another `mesh`."""
+        return Time(mesh)
+
 
 class Refreshed(dolfinx.fem.Function):
     """A function that is filled for each time if it is `timed`, and otherwise once."""
