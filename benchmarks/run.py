@@ -29,7 +29,11 @@ ROUNDS = 3
 LONG_RUN = 40
 """A run of so many seconds outlasts the machine's moods, and is made once."""
 COST_TITLES = "l2 = 1", "1e-2", "1e-4", "1e-6", "1e-8"
-SOLVER_LETTERS = {"reduced CG": "c", "block GMRES": "b", "direct": "d"}
+CORNER_OPTIMA = {2: 0.991075937, 3: 2.58467}
+"""By dimension, from references/corner.py."""
+CORNERS = [("L", 2, 6, 3e-5), ("L", 2, 8, 4e-6), ("Fichera", 3, 3, 1.5e-3), ("Fichera", 3, 4, 4e-4)]
+"""The dimension, the halvings of the uniform mesh, and the tolerance that beats its error."""
+SOLVER_LETTERS = {"reduced CG": "c", "block GMRES": "b", "direct": "d", "two levels": "t"}
 
 
 def launch(words, **environment):
@@ -186,6 +190,60 @@ def peers():
         Contest("bv-known, 65,536 cells", Job(variation), clarabel("bv 65536"), (forward_of(variation),)),
     ]
     return comparison(contests, ("pde_solves", "PDE solves"))
+
+
+def corners():
+    def job(arguments):
+        return Job(arguments, script="accuracy.py")
+
+    rows = []
+    for label, dimension, halvings, tolerance in CORNERS:
+        runs = fastest(job(f"uniform {dimension} {halvings}"), job(f"adaptive {dimension} {tolerance}"))
+        errors = [abs(run["objective"] - CORNER_OPTIMA[dimension]) for run in runs]
+        if errors[1] > errors[0]:
+            raise SystemExit(f"{label}: the adaptive run is the less accurate, with {errors[1]:.1e}")
+        entries = [(f"{error:.1e}", f"{run['unknowns']:,}", cost(run)) for run, error in zip(runs, errors, strict=True)]
+        rows.append([label, *entries[0], *entries[1], f"**{runs[0]['seconds'] / runs[1]['seconds']:.1f}**"])
+    return table(["Domain", "Uniform: error", "Unknowns", "Cost", "Adaptive: error", "Unknowns", "Cost", "Ratio"], rows)
+
+
+def orders():
+    def cheapest(degree, accuracy):
+        """More steps help until the mesh's error is what is left."""
+        case = f"case heat-box equation.degree=2 control.space=variational time.degree={degree} errors"
+        for cells in 4, 8, 16, 32:
+            error = math.inf
+            for count in (2**power for power in itertools.count(3)):
+                job = Job(f"{case} mesh.cells={cells} time.steps={count}")
+                before, error = error, job.run()["errors"]["L2"]
+                if error <= accuracy:
+                    return job, f"{cells}², {count}"
+                if error > 0.75 * before:
+                    break
+        raise SystemExit(f"no mesh reaches {accuracy}")
+
+    rows = []
+    for accuracy in 1e-2, 2e-3:
+        (first, first_size), (second, second_size) = (cheapest(degree, accuracy) for degree in (0, 1))
+        slow, fast = fastest(first, second)
+        ratio = f"**{slow['seconds'] / fast['seconds']:.1f}**"
+        rows.append([f"{accuracy:g}", first_size, cost(slow), second_size, cost(fast), ratio])
+    return table(["Error", "dG(0): cells, steps", "Cost", "dG(1): cells, steps", "Cost", "Ratio"], rows)
+
+
+def stages():
+    rows = []
+    for label, size in [
+        ("Lagrange, degree 1, 128² cells", "linear 128"),
+        ("Lagrange, degree 2, 64² cells", "quadratic 64"),
+        ("Lagrange, degree 1, 24³ cells", "solid 24"),
+        ("with the reaction y³, 48² cells", "cubic 48"),
+        ("mixed RT0, 64² cells", "mixed 64"),
+    ]:
+        first, second = fastest(*(Job(f"step {size} {degree}", script="accuracy.py") for degree in (0, 1)), rounds=2)
+        ratio = second["seconds"] / second["pde_solves"] / (first["seconds"] / first["pde_solves"])
+        rows.append([label, cost(first), cost(second), f"**{ratio:.1f}**"])
+    return table(["Equation", "dG(0)", "dG(1)", "Ratio"], rows)
 
 
 def solvers():
@@ -433,7 +491,23 @@ def hardware():
 
 
 TABLES = [
-    *(expert, peers, solvers, constraints, refinement, capped, caps, heaters, costs, kinds, bounded, survey),
+    *(
+        expert,
+        peers,
+        corners,
+        orders,
+        stages,
+        solvers,
+        constraints,
+        refinement,
+        capped,
+        caps,
+        heaters,
+        costs,
+        kinds,
+        bounded,
+        survey,
+    ),
     *(growth, steps, jobs, continua, intervals, parallel, messages, startup, hardware),
 ]
 

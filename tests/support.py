@@ -124,3 +124,12 @@ def state_solver(problem):
 def thorough(*values):
     """Parameters that take long for what they add."""
     return pytest.param(*values, marks=[pytest.mark.one_rank, pytest.mark.thorough])
+
+
+def corner(dimension=2, cells=2, comm=WORLD):
+    """The cube (-1, 1)^d without one orthant: an L, or Fichera's corner. Each unit has so many `cells` a side."""
+    cube = box("triangle" if dimension == 2 else "tetrahedron", 2 * cells, MPI.COMM_SELF)
+    points, simplices = 2 * cube.geometry.x[:, :dimension] - 1, cube.geometry.dofmaps[0]
+    centres = points[simplices].mean(axis=1)
+    used, numbers = np.unique(simplices[(centres[:, 0] < 0) | (centres[:, 1:] > 0).any(axis=1)], return_inverse=True)
+    return from_arrays(points[used], numbers.reshape(-1, dimension + 1), comm)

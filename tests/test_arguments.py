@@ -38,6 +38,13 @@ def with_equation(equation):
     return optimum(equation, TARGET, CONTROL)
 
 
+def adapted(adapt):
+    try:
+        return fc.Problem(ROD, TARGET, CONTROL).solve(adapt=adapt, verbose=False).objective
+    except fc.ConvergenceError as error:
+        return error.solution.objective
+
+
 def with_material(equation):
     """In time, where the capacity acts."""
     return with_equation(fc.Parabolic(equation, [0, 0.1]))
@@ -187,10 +194,20 @@ ROWS = {
             "quadrature_breaks": [0.3],
         },
     ),
+    fc.Adapt: (
+        adapted,
+        {"tolerance": 1e-3},
+        {"tolerance": 1e-4, "max_unknowns": 20},
+    ),
     fc.Problem.simulate: (
-        lambda solution: solution.objective,
-        {"self": fc.Problem(ROD, TARGET, CONTROL)},
-        {"self": fc.Problem(IN_TIME, TARGET, CONTROL), "control": 1, "petsc": {"fecontrol_pde_pc_type": "nonesuch"}},
+        lambda solution: solution.objective + (solution.estimate or 0),
+        {"self": fc.Problem(fc.Elliptic(MESH, source=1), TARGET, CONTROL)},
+        {
+            "self": fc.Problem(IN_TIME, TARGET, CONTROL),
+            "control": 1,
+            "estimate": True,
+            "petsc": {"fecontrol_pde_pc_type": "nonesuch"},
+        },
     ),
     fc.error_norms: (
         errors_of,

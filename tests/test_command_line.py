@@ -136,6 +136,20 @@ def test_a_killed_job_resumes_on_other_ranks_to_the_same_optimum(ranks, kill, se
     assert [path.name[:6] for path in sorted((tmp_path / "fecontrol-data").iterdir())] == ["lock", "result"]
 
 
+def test_a_killed_adaptive_job_resumes_on_its_mesh(tmp_path):
+    words = "solve", CASES / "adapt-corner.toml", "--output", tmp_path
+    endless = command("-m", "fecontrol", *words, "--set", "adapt.tolerance=1e-12")
+    job = subprocess.Popen(endless, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    checkpoint = tmp_path / "fecontrol-data/checkpoint.json"
+    wait_for(lambda: checkpoint.exists() and len(json.loads(checkpoint.read_text())["earlier_levels"]) > 2, job)
+    job.kill()
+    job.wait(30)
+    done = json.loads(checkpoint.read_text())["earlier_levels"]
+    resumed = summary_of(*words, "--resume", ranks=2)
+    assert resumed["adapt"]["history"][: len(done)] == done
+    assert resumed["objective"] == pytest.approx(0.991075937, abs=2e-6)
+
+
 def test_jobs_share_a_cold_cache_that_a_killed_job_has_used(tmp_path):
     words, environment = (
         command("-m", "fecontrol", "solve", POISSON, "--json"),

@@ -165,6 +165,16 @@ def test_corner_flux(demo):
 
 
 @pytest.mark.one_rank
+def test_adaptive_corner(demo):
+    variables = demo("adaptive_corner")
+    unknowns, error = variables["adaptive"][-1]
+    assert error < 1e-6
+    assert unknowns < 40_000
+    coarse, fine = variables["uniform"][-2:, 1]
+    assert np.log2(coarse / fine) == pytest.approx(4 / 3, abs=0.02)  # twice the exponent of the singularity
+
+
+@pytest.mark.one_rank
 def test_thermocouples(demo):
     solution = demo("thermocouples")["solution"]
     for name, truth in {"k": 54, "slope": 0.0333, "h": 3000}.items():

@@ -25,7 +25,7 @@ def problem(method):
 
 def test_the_arguments_are_those_tested_here():
     tested = {"self", "start", "tolerance", "max_iterations", "method", "kkt", "petsc", "verbose", "callback"}
-    assert inspect.signature(fc.Problem.solve).parameters.keys() == tested
+    assert inspect.signature(fc.Problem.solve).parameters.keys() == tested | {"adapt", "estimate"}  # in adaptivity/
 
 
 @pytest.mark.parametrize("method", CONTROLS)

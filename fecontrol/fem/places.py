@@ -13,6 +13,7 @@ from fecontrol.errors import InputError, suggestion
 from fecontrol.fem import jit
 from fecontrol.fem.inheritance import inherited, inherited_tags
 from fecontrol.fem.symbolic import expanded
+from fecontrol.mesh.distribution import ancestry
 from fecontrol.mesh.parts import (
     Part,
     bounding_box,
@@ -75,6 +76,7 @@ def locate(mesh: dolfinx.mesh.Mesh, where: object, key: str, *, on_boundary: boo
     elif callable(where) and not isinstance(where, ufl.Form | ufl.Measure):
         candidates = exterior(mesh) if on_boundary else interior(mesh)
         part = candidates.select(candidates.entities[_satisfied(candidates, where, key)])
+        _warn_if_cut(part, candidates, key)
     else:
         raise InputError(f"{key}: expected a name, a predicate of x or a pair (mesh tags, value), not {where!r:.60}")
     if on_boundary and not part.on_boundary:
@@ -160,6 +162,19 @@ def _tagged(mesh: dolfinx.mesh.Mesh, dimension: int, entities: Array, key: str) 
     owned = mesh.topology.index_map(dimension).size_local
     facets = np.flatnonzero(marks(mesh, dimension, entities)[:owned]).astype(np.int32)
     return Part(mesh, True, facets, embedded=anywhere(mesh.comm, ~np.isin(facets, boundary.entities)))
+
+
+def _warn_if_cut(part: Part, candidates: Part, key: str) -> None:
+    """A condition whose edge cuts the cells of the first mesh picks another place on each adapted one."""
+    mesh = part.mesh
+    for lineage in ancestry(mesh)[:1]:
+        first = exterior(lineage.coarse) if part.on_boundary else interior(lineage.coarse)
+        numbers = lineage.coarse.topology.index_map(part.dimension).local_to_global(first.entities)
+        heirs, ancestors = lineage.heirs(mesh, part.dimension, first.entities, numbers)
+        inside = ancestors[np.isin(heirs, part.entities)]
+        outside = ancestors[np.isin(heirs, (candidates - part).entities)]
+        if anywhere(mesh.comm, np.isin(inside, outside)):
+            warn(mesh, f"{key}: its edge cuts cells, so it changes as they are refined, which no estimate sees")
 
 
 def _satisfied(part: Part, predicate: Predicate, key: str) -> Array:

@@ -4,9 +4,11 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+import basix
 import dolfinx
 import dolfinx.fem.petsc
 import numpy as np
+import scipy.sparse
 import scipy.spatial
 from petsc4py import PETSc
 
@@ -75,6 +77,8 @@ def embedding(space: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
 
 def interpolation(source: dolfinx.fem.FunctionSpace, space: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
     """That of the functions of a `source` in another `space` on the same mesh. Neither is mixed."""
+    if _is_plain(source) and _is_plain(space):
+        return _plain_interpolation(source, space)
     matrix = dolfinx.fem.petsc.interpolation_matrix(source, space)
     matrix.assemble()
     rows = to_scipy(matrix)
@@ -100,6 +104,27 @@ def inherit(fine: GroupedMesh, coarse: dolfinx.mesh.Mesh) -> GroupedMesh:
     selection = from_entries(rows, matches, np.ones(1), (len(vertices), len(nodes)), comm)
     fine._interpolations = [selection.matMult(embedding(quadratic)), *Hierarchy(coarse).interpolations()]
     return fine
+
+
+def _is_plain(space: dolfinx.fem.FunctionSpace) -> bool:
+    """Whether it is scalar, and has the same basis in every cell."""
+    return not space.value_shape and not space.element.needs_dof_transformations
+
+
+def _plain_interpolation(source: dolfinx.fem.FunctionSpace, space: dolfinx.fem.FunctionSpace) -> PETSc.Mat:
+    """Each row is taken from one cell. DOLFINx inserts those of all cells, with their zeros, ten times as slowly."""
+    local = basix.compute_interpolation_operator(source.ufl_element().basix_element, space.ufl_element().basix_element)
+    local[abs(local) < NEGLIGIBLE_WEIGHT] = 0
+    dofs = space.dofmap.list
+    places = np.empty(space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts, dtype=np.int64)
+    places[dofs.ravel()] = np.arange(dofs.size)
+    cells, indices = np.divmod(places[: space.dofmap.index_map.size_local], dofs.shape[1])
+    rows = scipy.sparse.csr_array(local)[indices]
+    columns = source.dofmap.list[cells.repeat(np.diff(rows.indptr)), rows.indices]
+    numbering = source.dofmap.index_map
+    entries = rows.data, numbering.local_to_global(columns), rows.indptr
+    matrix = scipy.sparse.csr_array(entries, (len(cells), numbering.size_global)).sorted_indices()
+    return from_scipy(matrix, numbering.size_local, lasting(space.mesh.comm))
 
 
 def _nearest(points: Array, nodes: Array, first: int, comm: MPI.Comm) -> Array:

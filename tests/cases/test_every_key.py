@@ -126,6 +126,9 @@ ACTING = [
     ("rod", "constraints.state_upper=0.5", "solver.tolerance=1e-2"),
     ("rod", "constraints.state_upper=0.5", "solver.max_iterations=1"),
     ("rod", "solver.kkt=block"),
+    ("rod", "solver.estimate=true"),
+    ("rod", "adapt.tolerance=1e-3"),
+    ("rod", "adapt.tolerance=1e-3", "adapt.max_unknowns=4e1"),
     ("rod", "solver.method=trust-region"),
     ("rod", "solver.petsc={fecontrol_reduced_ksp_max_it=1}"),
     ("rod", "exact.state=0"),
@@ -181,6 +184,8 @@ REFUSED = [
     ("job", "control.l2=1", r"give \[control\] or \[controls.NAME\], not both"),
     ("job", "controls.sin={l2=1}", "controls.sin: needs a name"),
     ("job", "objective.sensors.average=true", "objective.sensors.average: unknown key"),
+    ("rod", "adapt.max_unknowns=1000", "adapt.tolerance: is missing"),
+    ("beam", "adapt.tolerance=1e-3", "hermite"),
     ("beam", "equation.degree=2", "takes no degree"),
     ("beam", "equation.diffusion=2", "takes no degree or coefficient"),
     ("beam", "equation.reaction=state", "takes no degree or coefficient"),
@@ -204,6 +209,8 @@ FLAGS = [
 ]
 REFUSED_FLAGS = [
     ("solve rod.toml --resume", "needs the --output"),
+    ("simulate rod.toml --set adapt.tolerance=1e-3", "simulate does not adapt"),
+    ("study rod.toml --set exact.state=0 --set adapt.tolerance=1e-3", "study does not adapt"),
     ("study rod.toml", "needs at least one exact field"),
     ("study rod.toml --set exact.state=0 --refine both", "no .time. table"),
     ("study rod.toml --set exact.state=0 --levels 0", "--levels"),
@@ -228,7 +235,7 @@ def report(*words):
 def outcome(case, *settings):
     """The numbers of a solve's summary that do not depend on the machine."""
     _, summary, _ = report("solve", f"{case}.toml", *(f"--set={setting}" for setting in settings))
-    counts = [summary["iterations"], summary["linear_iterations"], len(summary.get("errors", {}))]
+    counts = [summary["iterations"], summary["linear_iterations"], len(summary.get("errors", {})), len(summary)]
     return [summary["objective"], *counts]
 
 

@@ -16,7 +16,7 @@ from fecontrol.cases.case_file import read_tables
 SAMPLE = ROOT / "tests/samples/format-2/plate"
 
 
-def plate():
+def plate(degree=0):
     """The problem of the sample: a number, amplitudes in time, a steady field, and controls on two walls."""
     mesh = box("triangle", 2)
     equation = fc.Elliptic(mesh, diffusion=fc.Symbol(mesh, "k"), boundary={"all": {"robin": 1}})
@@ -28,7 +28,7 @@ def plate():
         "right": fc.Control(space="constant", on="xmax", l2=0.2),
     }
     target = fc.Tracking(state=ufl.SpatialCoordinate(mesh)[1])
-    return fc.Problem(fc.Parabolic(equation, [0, 0.25, 1]), target, controls)
+    return fc.Problem(fc.Parabolic(equation, [0, 0.25, 1], degree=degree), target, controls)
 
 
 def figures(solution):
@@ -64,6 +64,13 @@ def test_format_2_opens(solution):
     assert figures(stored) == pytest.approx(figures(solution), rel=1e-6)
     layer = stored.summary()["controls"]["layer"]["integral"]
     assert integral(stored.controls["layer"], stored.mesh) == pytest.approx(layer, rel=1e-10)
+
+
+def test_format_3_opens():
+    """The same under dG(1)."""
+    stored = fc.load(ROOT / "tests/samples/format-3/plate")
+    assert stored.instants == pytest.approx([1 / 12, 0.25, 0.5, 1])
+    assert figures(stored) == pytest.approx(figures(plate(degree=1).solve()), rel=1e-6)
 
 
 def test_one_plain_control_is_still_stored_in_format_1(shared_path):
