@@ -29,7 +29,7 @@ ROUNDS = 3
 LONG_RUN = 40
 """A run of so many seconds outlasts the machine's moods, and is made once."""
 COST_TITLES = "l2 = 1", "1e-2", "1e-4", "1e-6", "1e-8"
-CORNER_OPTIMA = {2: 0.991075937, 3: 2.58467}
+CORNER_OPTIMA = {2: 0.991075937, 3: 2.584668}
 """By dimension, from references/corner.py."""
 CORNERS = [("L", 2, 6, 3e-5), ("L", 2, 8, 4e-6), ("Fichera", 3, 3, 1.5e-3), ("Fichera", 3, 4, 4e-4)]
 """The dimension, the halvings of the uniform mesh, and the tolerance that beats its error."""

@@ -2,7 +2,8 @@
 
     python corner.py DIMENSION    # 2 for the L-shaped plate, 3 for Fichera's corner
 
-It minimises |y - 1|^2 / 2 + l2 |u|^2 / 2 for -div grad y = u with 0 <= u <= 5. The last digits that two rows share hold.
+It minimises |y - 1|^2 / 2 + l2 |u|^2 / 2 for -div grad y = u with 0 <= u <= 5.
+The digits that the last two rows share hold.
 """
 
 import sys
