@@ -36,6 +36,8 @@ from fecontrol.parallel import abort_on_uncaught_exception as _abort_on_uncaught
 from fecontrol.problem import Problem
 from fecontrol.results.snapshot import Jumps
 from fecontrol.results.solution import Solution, load
+from fecontrol.sweeps.entries import sweep
+from fecontrol.sweeps.record import Sweep
 from fecontrol.system.reduced import ReducedFunctional
 from fecontrol.time.terminals import Time
 from fecontrol.verification.norms import error_norms
@@ -68,6 +70,7 @@ __all__ = [
     "Sensors",
     "Solution",
     "Study",
+    "Sweep",
     "Symbol",
     "TaylorTest",
     "Time",
@@ -78,5 +81,6 @@ __all__ = [
     "read_measurements",
     "read_mesh",
     "refine",
+    "sweep",
     "taylor_test",
 ]

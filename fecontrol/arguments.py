@@ -1,11 +1,14 @@
 """Checks of the plain numbers among a user's arguments."""
 
+import inspect
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 import dolfinx
 import numpy as np
 
-from fecontrol.errors import InputError
+from fecontrol.errors import InputError, suggestion
 
 LARGEST_INTEGER = 2**31 - 1
 """The largest number that a 32-bit integer holds."""
@@ -32,3 +35,12 @@ def integer(value: object, key: str, lowest: int, highest: int = LARGEST_INTEGER
     if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
         raise InputError(f"{key}: expected a whole number from {lowest} to {highest}, not {value!r}")
     return int(value)
+
+
+def require_keywords(given: Iterable[str], function: Callable[..., Any], key: str, kind: str) -> None:
+    """Refuse the names that are no keyword-only arguments of a `function`."""
+    parameters = inspect.signature(function).parameters.values()
+    known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+    for name in given:
+        if name not in known:
+            raise InputError(f"{key}: unknown {kind} '{name}'; {suggestion(str(name), known)}")

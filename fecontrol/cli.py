@@ -20,6 +20,7 @@ from petsc4py import PETSc
 from fecontrol.cases import commands
 from fecontrol.cases.case_file import Tables, read_tables
 from fecontrol.cases.commands import Report, Status, say
+from fecontrol.cases.sweep import sweep
 from fecontrol.errors import ConvergenceError, InfeasibleError, InputError
 from fecontrol.linalg.options import warn_of_unused
 from fecontrol.parallel import abort, on_first_rank
@@ -116,6 +117,11 @@ def _parser() -> argparse.ArgumentParser:
     norms = ["L1", "L2", "Linf", "H1", "H2", "Hdiv"]
     study.add_argument("--norm", choices=norms, default="L2", help="for table and plot")
     study.add_argument("--output", type=Path, metavar="DIR", help="write study.png and study.json there")
+
+    varied = add_command("sweep", sweep, "solve a case for several values of one key, or find the cost for a noise")
+    varied.add_argument("sweep", metavar="KEY=VALUES", help="such as control.l2=1e-2,1e-3; with --noise, KEY is enough")
+    varied.add_argument("--noise", type=float, metavar="SIGMA", help="find the value at which the sensors miss by this")
+    varied.add_argument("--output", type=Path, metavar="DIR", help="write sweep.csv, sweep.png and sweep.json there")
 
     add_command("check", commands.check, "validate a case, report its size and test its derivatives")
     return parser

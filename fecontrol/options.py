@@ -28,6 +28,14 @@ class Options:
         super().__setattr__(name, value)
 
 
+def assignable(part: object) -> frozenset[str]:
+    """The arguments of a problem or of one of its parts that may be changed."""
+    kind: type = type(part)
+    if isinstance(part, Options):
+        return _assignable(_own_class(kind))
+    return frozenset(inspect.signature(kind).parameters)
+
+
 def _require_assignable(part: Options, name: str, value: object) -> None:
     actual: type = type(part)
     kind = _own_class(actual)

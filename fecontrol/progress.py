@@ -7,7 +7,10 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
-type Listener = Callable[[str], None]
+from tqdm import tqdm
+
+type Listener = Callable[[str, float | None], None]
+"""Takes an activity, and the share of it that is done if that is known."""
 
 PULSE = 1.0
 """The seconds between two reports during one long call."""
@@ -25,10 +28,10 @@ def listening(listener: Listener | None) -> Iterator[None]:
         _listener.reset(token)
 
 
-def report(activity: str) -> None:
+def report(activity: str, share: float | None = None) -> None:
     listener = _listener.get()
     if listener is not None:
-        listener(activity)
+        listener(activity, share)
 
 
 @contextmanager
@@ -42,7 +45,7 @@ def reporting(activity: str) -> Iterator[None]:
 
     def pulse() -> None:
         while not finished.wait(PULSE):
-            listener(activity)
+            listener(activity, None)
 
     # A collection in that thread could free PETSc objects while PETSc is at work.
     collecting = gc.isenabled()
@@ -56,6 +59,32 @@ def reporting(activity: str) -> Iterator[None]:
         thread.join()
         if collecting:
             gc.enable()
+
+
+class Meter(tqdm):
+    """A progress bar without tqdm's watching thread, in which a collection could free PETSc objects."""
+
+    monitor_interval = 0
+
+
+class Bar:
+    """One line on a terminal that shows the present activity, and that leaves no trace."""
+
+    def __init__(self) -> None:
+        self._line: Meter | None = None
+
+    def show(self, activity: str, share: float | None) -> None:
+        if self._line is None:
+            self._line = Meter(total=1, leave=False, miniters=0, bar_format="{desc}")
+        self._line.bar_format = "{desc} [{elapsed}]" if share is None else "{desc} |{bar}| [{elapsed}]"
+        self._line.set_description_str(activity, refresh=False)
+        self._line.n = share or 0
+        self._line.update(0)
+
+    def clear(self) -> None:
+        if self._line is not None:
+            self._line.close()
+        self._line = None
 
 
 def warning_once() -> AbstractContextManager[None]:

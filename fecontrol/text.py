@@ -59,7 +59,9 @@ def decode(content: bytes) -> str:
             # DOS programs end a file with Ctrl-Z.
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if content.startswith(_WORKBOOK_SIGNATURES):
-        raise InputError("not a text file, or a damaged one; save the workbook as CSV")
+        raise InputError(
+            "not a text file, or a damaged one; a table may also be an xlsx workbook, so save it as that or as CSV"
+        )
     raise InputError("not a text file, or a damaged one")
 
 

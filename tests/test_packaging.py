@@ -15,7 +15,7 @@ LAYERS = [
     {"__init__", "__main__"},
     {"cli"},
     {"cases"},
-    {"verification"},
+    {"verification", "sweeps"},
     {"problem"},
     {"adaptivity"},
     {"optimization"},
@@ -70,7 +70,7 @@ def test_every_exported_name_is_in_the_reference():
 def test_an_installed_copy_runs_outside_the_checkout(route, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "fecontrol", source / "fecontrol", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in "pyproject.toml", "README.md":
+    for name in "pyproject.toml", "README.md", "LICENSE":
         shutil.copy(ROOT / name, source)
     if route == "wheel":
         run("-m", "build", "--wheel", "--no-isolation", source, check=True)

@@ -14,7 +14,9 @@ def test_a_factorisation_reports_while_it_runs(monkeypatch):
     monkeypatch.setattr(progress, "PULSE", 1e-4)
     heard = []
     problem = fc.Problem(fc.Elliptic(box("tetrahedron", 21)), fc.Tracking(state=1), fc.Control(l2=1))
-    monkeypatch.setattr(run.Run, "_heartbeat", lambda _, activity: heard.append((threading.current_thread(), activity)))
+    monkeypatch.setattr(
+        run.Run, "_heartbeat", lambda _, activity, share: heard.append((threading.current_thread(), activity))
+    )
     problem.simulate(1)
     from_thread = {activity for thread, activity in heard if thread is not threading.main_thread()}
     assert from_thread == ({"factorising a matrix of 10,648 unknowns"} if WORLD.rank == 0 else set())

@@ -13,7 +13,7 @@ import dolfinx
 from fecontrol.adaptivity.loop import Adapt
 from fecontrol.cases.case_file import ALTERNATIVES, Table, Tables
 from fecontrol.cases.controls import build_controls, control_names
-from fecontrol.cases.domain import build_mesh, time_points
+from fecontrol.cases.domain import build_mesh, evaluated_entries, time_points
 from fecontrol.cases.entries import Constants, DataReader, word
 from fecontrol.cases.equation import build_equation
 from fecontrol.cases.formulas import RESERVED
@@ -22,6 +22,8 @@ from fecontrol.data.conversion import read_data
 from fecontrol.data.measurements import read_measurements
 from fecontrol.data.sampled import Sampled
 from fecontrol.errors import InputError
+from fecontrol.mesh.arrays import Groups
+from fecontrol.mesh.distribution import GroupedMesh
 from fecontrol.objectives.functional import Objectives
 from fecontrol.objectives.sensors import Sensors
 from fecontrol.objectives.tracking import Tracking
@@ -51,6 +53,7 @@ class Case:
         space: How often the cells are halved.
         time: How often the time steps are halved.
         simulated: Whether only the state is asked for, which needs neither objective nor control.
+        earlier: A case that is done with. Its mesh is taken over if this one describes the same.
 
     Attributes:
         mesh: The mesh, whose groups include the boundaries that the file names.
@@ -61,7 +64,14 @@ class Case:
     """
 
     def __init__(
-        self, tables: Tables, comm: MPI.Comm, space: int = 0, time: int = 0, *, simulated: bool = False
+        self,
+        tables: Tables,
+        comm: MPI.Comm,
+        space: int = 0,
+        time: int = 0,
+        *,
+        simulated: bool = False,
+        earlier: "Case | None" = None,
     ) -> None:
         _check_tables(tables, simulated)
         names = control_names(tables)
@@ -71,7 +81,13 @@ class Case:
         self._times = None
         if "time" in tables:
             self._times = time_points(tables["time"], self._constants, halvings=time)
-        self.mesh = build_mesh(tables["mesh"], self._constants, comm, halvings=space)
+        self._mesh_entries = (space, evaluated_entries(tables["mesh"], self._constants))
+        if earlier is not None and earlier._mesh_entries == self._mesh_entries:
+            self.mesh: GroupedMesh = earlier.mesh
+            self.mesh.groups = earlier._own_groups
+        else:
+            self.mesh = build_mesh(tables["mesh"], self._constants, comm, halvings=space)
+        self._own_groups: Groups = dict(self.mesh.groups)
         data = {name: self._data(name, table) for name, table in tables.get("data", {}).items()}
         self._reader = DataReader(self._constants, self.mesh, data, names, in_time=self._times is not None)
 

@@ -13,13 +13,15 @@ from fecontrol.text import naming, read_text
 type Table = dict[str, Any]
 type Tables = dict[str, Table]
 
-_TABLE_KEYS = "file column coordinate_columns time_column date_format length_unit time_unit missing select"
+_TABLE_KEYS = (
+    "file column coordinate_columns time_column date_format length_unit time_unit missing select sheet positions"
+)
 _CONTROL_KEYS = (
     "space on weight actuators points steady l2 l1 tv h1 rate_l2 reference "
     "lower upper integral_lower integral_upper rate start"
 )
 KEYS = {
-    "mesh": "box cells shape nodes file refine",
+    "mesh": "box cells shape nodes file scale refine",
     "define": "",
     "data": f"{_TABLE_KEYS} average",
     "quadrature": "degree breaks",
@@ -67,8 +69,8 @@ def read_tables(path: Path, settings: Sequence[str] = ()) -> Tables:
         tables = _checked(_parsed_toml(text))
         for setting in settings:
             _apply(_parsed_setting(setting), tables)
-        for key, table in tables_with_files(tables).items():
-            table["file"] = _absolute(table["file"], path.parent, f"{key}.file")
+        for key, table, name in file_entries(tables):
+            table[name] = _absolute(table[name], path.parent, f"{key}.{name}")
         return tables
 
 
@@ -81,13 +83,21 @@ def changed_entries(settings: Sequence[str]) -> set[str]:
     return entries
 
 
-def tables_with_files(tables: Tables) -> Tables:
-    """The tables that name a file, by keys such as "mesh" and "data.target"."""
+def setting_value(text: str) -> Any:
+    """What the right side of a setting spells."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):  # A word or a formula needs no quotation marks.
+        return text.strip()
+
+
+def file_entries(tables: Tables) -> list[tuple[str, Table, str]]:
+    """For each entry that names a file: its table's key, such as "data.target", that table, and its name in it."""
     candidates = {"mesh": tables.get("mesh", {})}
     candidates["objective.sensors"] = tables.get("objective", {}).get("sensors", {})
     for name, table in tables.get("data", {}).items():
         candidates[f"data.{name}"] = table
-    return {key: table for key, table in candidates.items() if "file" in table}
+    return [(key, table, name) for key, table in candidates.items() for name in ("file", "positions") if name in table]
 
 
 def _absolute(file: Any, folder: Path, key: str) -> str:
@@ -182,10 +192,7 @@ def _parsed_setting(setting: str) -> _Setting:
     parts = [part.strip().strip('"') for part in key.split(".")]
     if not separator or not all(parts):
         raise InputError(f"--set {setting:.60}: expected KEY=VALUE, such as mesh.cells=[64,64]")
-    try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):  # A word or a formula needs no quotation marks.
-        value = text.strip()
+    value = setting_value(text)
     for part in reversed(parts):
         value = {part: value}
     return _Setting(parts, _checked(value))

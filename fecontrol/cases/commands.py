@@ -5,6 +5,7 @@ import time
 from argparse import Namespace
 from enum import IntEnum
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -14,7 +15,7 @@ from fecontrol.cases.case_file import Tables, changed_entries
 from fecontrol.cases.checkpoints import Checkpoints
 from fecontrol.errors import ConvergenceError, InputError
 from fecontrol.problem import Problem
-from fecontrol.results import directory
+from fecontrol.results import directory, listing
 from fecontrol.results.solution import Solution
 from fecontrol.verification.norms import error_norms
 from fecontrol.verification.study import Study, convergence_study
@@ -26,10 +27,6 @@ MAX_LEVELS = 30
 """Each level at least doubles the cells or the steps, so more would exceed 32-bit indices."""
 SIMULATION_KEYS = {"petsc", "estimate"}
 """Those of `[solver]` that apply without an optimiser."""
-UNLISTED = {"adapt.history", "estimate.by_step"}
-"""These tables are too long for the listing. The JSON has them."""
-KEY_WIDTH = 36
-"""The width of the column of keys in a listing."""
 
 
 class Status(IntEnum):
@@ -93,8 +90,9 @@ def _run(tables: Tables, options: Namespace, *, simulated: bool) -> Report:
     summary["seconds"]["total"] = time.perf_counter() - started
     if checkpoints is not None:
         checkpoints.finish(solution, summary)
-        say(f"wrote {options.output}: solution.png, solution.pvd for ParaView, summary.json")
-    return Report(status, summary, _listing(summary))
+        say(f"wrote {options.output}: report.html, solution.png, solution.pvd for ParaView, summary.json")
+    rows = [*listing.summary_rows(summary), *listing.amplitude_rows(solution._snapshot)]
+    return Report(status, summary, listing.as_text(rows))
 
 
 def study(tables: Tables, options: Namespace) -> Report:
@@ -106,7 +104,7 @@ def study(tables: Tables, options: Namespace) -> Report:
     coarsest = _case(tables, options)
     arguments = _without_adapt(coarsest, options, "study")
     if options.output is not None:
-        directory.prepare_study(options.output, WORLD)
+        directory.prepare_series(options.output, directory.STUDY, WORLD)
 
     def build(level: int) -> tuple[Problem, dict[str, Any]]:
         say(f"level {level + 1} of {options.levels}")
@@ -126,7 +124,9 @@ def study(tables: Tables, options: Namespace) -> Report:
         raise InputError(f"--norm {options.norm}: none of the exact fields has this norm")
     content = {"variable": result.variable, "levels": result.levels, "rates": rates}
     if options.output is not None:
-        directory.publish_study(options.output, content, partial(result.plot, norm=options.norm), WORLD)
+        directory.publish_series(
+            options.output, directory.STUDY, content, [partial(result.plot, norm=options.norm)], WORLD
+        )
     return Report(Status.SUCCESS, content, result.table(options.norm) + "\n")
 
 
@@ -140,7 +140,7 @@ def check(tables: Tables, options: Namespace) -> Report:
         "hessian_order": test.hessian_order,
         "passed": test.passed,
     }
-    text = _listing(content).replace(" inf\n", " exact to rounding\n")
+    text = listing.as_text(list(listing.summary_rows(content))).replace(" inf\n", " exact to rounding\n")
     status = Status.SUCCESS if test.passed else Status.NOT_CONVERGED
     return Report(status, content | {"ranks": WORLD.size, "version": VERSION}, text)
 
@@ -151,14 +151,17 @@ def say(line: str) -> None:
         print(line, file=sys.stderr, flush=True)
 
 
-def _case(tables: Tables, options: Namespace, *, simulated: bool = False) -> Case:
-    """A file may keep entries for other runs, but a setting is meant to change this one."""
-    case = Case(tables, WORLD, simulated=simulated)
-    changed = changed_entries(options.set)
+def require_effect(case: Case, changed: set[str], path: Path) -> None:
+    """The file at `path` may keep entries for other runs, but those that were `changed` are meant for this one."""
     for key in case.unused():
         if key in changed:
             raise InputError(f"--set {key}: has no effect, since nothing in the case refers to it")
-        say(f"warning: {options.case}: {key}: has no effect, since nothing in the case refers to it")
+        say(f"warning: {path}: {key}: has no effect, since nothing in the case refers to it")
+
+
+def _case(tables: Tables, options: Namespace, *, simulated: bool = False) -> Case:
+    case = Case(tables, WORLD, simulated=simulated)
+    require_effect(case, changed_entries(options.set), options.case)
     return case
 
 
@@ -200,18 +203,3 @@ def _all_rates(result: Study) -> dict[str, dict[str, list[float]]]:
     for name, norms in result.levels[0]["errors"].items():
         rates[name] = {norm: result.rates(name, norm).tolist() for norm in norms}
     return rates
-
-
-def _listing(content: dict[str, Any], prefix: str = "") -> str:
-    """A line for each value, with the keys of nested tables joined by dots."""
-    lines = []
-    for key, value in content.items():
-        if prefix + key in UNLISTED:
-            continue
-        if isinstance(value, dict):
-            lines.append(_listing(value, f"{prefix}{key}."))
-        elif isinstance(value, float):
-            lines.append(f"{prefix + key:{KEY_WIDTH}} {value:.10g}\n")
-        else:
-            lines.append(f"{prefix + key:{KEY_WIDTH}} {value}\n")
-    return "".join(lines)

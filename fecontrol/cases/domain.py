@@ -11,7 +11,7 @@ from fecontrol.equations.parabolic import MAX_STEPS
 from fecontrol.errors import InputError
 from fecontrol.mesh.boxes import box_mesh, interval_mesh
 from fecontrol.mesh.distribution import GroupedMesh
-from fecontrol.mesh.files import read_mesh
+from fecontrol.mesh.files import checked_scale, read_mesh
 from fecontrol.mesh.refinement import MOST_HALVINGS, refine
 from fecontrol.parallel import Array
 from fecontrol.text import naming
@@ -21,13 +21,22 @@ def build_mesh(table: Table, constants: Constants, comm: MPI.Comm, *, halvings: 
     """The mesh of a `[mesh]` table, with every edge halved `halvings` times more than it says."""
     halvings += integer(table.get("refine", 0), "mesh.refine", 0, MOST_HALVINGS)
     if "file" in table:
+        scale = checked_scale(constants.numbers(table.get("scale", 1), "mesh.scale"), "mesh.scale")
         with naming("mesh.file"):
-            mesh = read_mesh(table["file"], comm)
+            mesh = read_mesh(table["file"], comm, scale=scale)
+    elif "scale" in table:
+        raise InputError("mesh.scale: applies to a mesh file; write a box or nodes in the unit that is wanted")
     elif "nodes" in table:
         mesh = interval_mesh(comm, constants.numbers(table["nodes"], "mesh.nodes"))
     else:
         return _box(table, constants, comm, factor=2**halvings)
     return refine(mesh, halvings)
+
+
+def evaluated_entries(table: Table, constants: Constants) -> Table:
+    """A `[mesh]` table with numbers in place of its formulas. Equal ones give the same mesh."""
+    formulas = table.keys() & {"box", "cells", "nodes", "scale"}
+    return table | {key: constants.numbers(table[key], f"mesh.{key}") for key in sorted(formulas)}
 
 
 def time_points(table: Table, constants: Constants, *, halvings: int) -> Array:

@@ -4,7 +4,7 @@ import hashlib
 import json
 from pathlib import Path
 
-from fecontrol.cases.case_file import Tables, tables_with_files
+from fecontrol.cases.case_file import Tables, file_entries
 from fecontrol.mesh.xdmf import XDMF_SUFFIXES, companions
 from fecontrol.results.storage import MANIFEST
 
@@ -14,8 +14,8 @@ def fingerprint(tables: Tables) -> str:
     relevant = {name: table for name, table in tables.items() if name not in ("solver", "adapt", "exact")}
     # The round trip makes a deep copy, in which TOML's dates are text.
     content = json.loads(json.dumps(relevant, default=str))
-    for table in tables_with_files(content).values():
-        table["file"] = [_digest(file.read_bytes()) for file in _files_read(Path(table["file"]))]
+    for _, table, name in file_entries(content):
+        table[name] = [_digest(file.read_bytes()) for file in _files_read(Path(table[name]))]
     return _digest(json.dumps(content, sort_keys=True).encode())
 
 

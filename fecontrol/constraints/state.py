@@ -1,6 +1,6 @@
 """Bounds on the state, on its integral, on its derivative and on its flux."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 
 import dolfinx
@@ -195,9 +195,8 @@ def _two_sided(
         rows = movable & np.isfinite(limit)
         as_field = _FieldMaker(averages, space, rows)
         operator = SparseOperator(select_rows(matrix, rows, sign))
-        terms.append(
-            Term(name, "state", operator, measure[rows], limit[rows][:, None], field=as_field.density, marker=as_field)
-        )
+        term = Term(name, "state", operator, measure[rows], limit[rows][:, None], counts=rows.sum(axis=1), sign=sign)
+        terms.append(replace(term, field=as_field.density, marker=as_field))
     excess = _excess(-limits[0], limits[1], space) if len(limits) == 2 else 0.0
     if excess:
         raise InfeasibleError(

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Literal
 
+import numpy as np
+
 from fecontrol.data.fields import Field
 from fecontrol.linalg.operators import SparseOperator
 from fecontrol.parallel import Array
@@ -46,6 +48,10 @@ class Term:
     """Turns forces, a row for each point, into a density."""
     marker: Callable[[Array], Field] | None = None
     """Turns a number for each point into a field."""
+    counts: Array | None = None
+    """For a pointwise bound on the state, how many of its points each row of the trajectory has on this rank."""
+    sign: float = 1.0
+    """The factor on both sides of that bound, which is -1 for a lower one."""
 
     @property
     def width(self) -> int:
@@ -53,3 +59,15 @@ class Term:
 
     def values(self, trajectory: Array) -> Array:
         return self.operator.apply(trajectory.ravel()).reshape(-1, self.width)
+
+    def approach(self, trajectory: Array) -> Array:
+        """In each row, the value and the bound at the point where they are closest; NaN if there is no bound."""
+        assert self.limit is not None and self.counts is not None
+        pairs = np.column_stack([self.values(trajectory), self.limit])
+        own = [_closest(row) for row in np.split(pairs, np.cumsum(self.counts)[:-1])]
+        everyone = np.stack(self.operator.comm.allgather(np.array(own)), axis=1)
+        return self.sign * np.array([_closest(row[~np.isnan(row[:, 0])]) for row in everyone])
+
+
+def _closest(pairs: Array) -> Array:
+    return pairs[np.argmax(pairs[:, 0] - pairs[:, 1])] if len(pairs) else np.full(2, np.nan)

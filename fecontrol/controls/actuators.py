@@ -129,6 +129,7 @@ class PointSources(Amplitudes):
     """Loads at points, on the component at a `path` of the state's space. With components, they go point by point.
 
     Attributes:
+        points: A row of coordinates for each.
         load: Maps the amplitudes to the load vector.
     """
 
@@ -143,6 +144,7 @@ class PointSources(Amplitudes):
         if settings.shape != tuple(loaded.value_shape):
             raise InputError(f"{key}: load each component of the state, so control.shape must be {loaded.value_shape}")
         super().__init__(definition, part, assembler, len(points) * len(components))
+        self.points = points
         rows = []
         columns = []
         factors = []

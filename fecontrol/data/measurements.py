@@ -43,12 +43,14 @@ def read_measurements(
     time_unit: str | None = None,
     missing: Sequence[float | str] | None = None,
     select: Mapping[str, float | str] | None = None,
+    sheet: str | None = None,
+    positions: str | Path | None = None,
     average: bool = False,
 ) -> "Measurements":
     """Read a table of coordinates, optionally times, and values, as a callable of `x` and `t` that serves as data.
 
     Args:
-        path: A text table, such as a CSV file or the export of a logger, COMSOL, Ansys or ParaView.
+        path: An xlsx workbook or a text table, such as a CSV file or the export of a logger, COMSOL, Ansys or ParaView.
         mesh: The mesh that the data are checked against.
         column: The column of the values, where the table has several.
         coordinate_columns: One name for each axis of the mesh, where they are not x, y and z in a usual spelling.
@@ -61,6 +63,9 @@ def read_measurements(
         time_unit: The unit of the problem's time, such as "s", likewise.
         missing: The numbers or words that stand for no value, such as [-9999].
         select: Keeps the rows that have these entries, such as {"run": 2}.
+        sheet: The name of a workbook's sheet, where several hold such a table.
+        positions: For a table that knows its sensors by name, mostly with a column for each, a second one with their
+            names and coordinates. It may be the same workbook.
         average: Whether to average readings at one point and time even if another column tells them apart.
 
     Example:
@@ -85,6 +90,8 @@ def read_measurements(
         time_unit=time_unit,
         missing=missing,
         select=select,
+        sheet=sheet,
+        positions=positions,
     )
     contents = on_first_rank(mesh.comm, lambda: _read(path, mesh.geometry.dim, choices, average))
     return Measurements(path, mesh, contents)

@@ -40,13 +40,8 @@ def samples_at(points: Array, space: dolfinx.fem.FunctionSpace, key: str, hint: 
     A point outside the mesh is an error about the `key`, which ends with the `hint`.
     """
     mesh = space.mesh
-    places = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    indices, cells, outside = _holding_cells(places, mesh)
-    if outside.any():
-        distances = _distances(places[outside], mesh)
-        worst = ", ".join(f"{value:g}" for value in points[outside][distances.argmax()])
-        others = f", as {outside.sum() - 1} nearer ones do" if outside.sum() > 1 else ""
-        raise InputError(f"{key}: the point ({worst}) lies {distances.max():.3g} outside the mesh{others}{hint}")
+    places = _in_space(points)
+    indices, cells = holding_cells(points, mesh, key, hint)
     sharing = summed(mesh.comm, np.bincount(indices, minlength=len(points)))
 
     # With all cells numbered alike, one function is the same basis function of every cell.
@@ -79,8 +74,9 @@ def read_points(points: object, mesh: dolfinx.mesh.Mesh, key: str) -> Array:
     return given.astype(float)
 
 
-def _holding_cells(places: Array, mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array, Array]:
-    """Pairs of a point's index and a cell of this rank that holds it, and a mark on the points that no rank holds."""
+def holding_cells(points: Array, mesh: dolfinx.mesh.Mesh, key: str, hint: str = "") -> tuple[Array, Array]:
+    """Pairs of a point's index and a cell of this rank that holds it. `key` and `hint` are those of `samples_at`."""
+    places = _in_space(points)
     box = bounding_box(mesh)
     size = float(np.linalg.norm(box[1] - box[0]))
     rounding = rounding_of(box)
@@ -99,7 +95,18 @@ def _holding_cells(places: Array, mesh: dolfinx.mesh.Mesh) -> tuple[Array, Array
     np.minimum.at(nearest, indices, distances)
     mesh.comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
     holding = distances <= nearest[indices] + IN_THE_CELL * size + rounding
-    return indices[holding], cells[holding], nearest > slack
+    outside = nearest > slack
+    if outside.any():
+        misses = _distances(places[outside], mesh)
+        worst = ", ".join(f"{value:g}" for value in points[outside][misses.argmax()])
+        others = f", as {outside.sum() - 1} nearer ones do" if outside.sum() > 1 else ""
+        raise InputError(f"{key}: the point ({worst}) lies {misses.max():.3g} outside the mesh{others}{hint}")
+    return indices[holding], cells[holding]
+
+
+def _in_space(points: Array) -> Array:
+    """DOLFINx gives every point three coordinates."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def _distances(places: Array, mesh: dolfinx.mesh.Mesh) -> Array:

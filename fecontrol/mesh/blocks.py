@@ -12,6 +12,7 @@ from fecontrol.mesh.validity import check_mesh
 from fecontrol.parallel import Array
 
 SUPPORTED = "use triangles, quadrilaterals, tetrahedra or hexahedra, all of one shape, of first or full second order"
+MISSING_GROUP = "Gmsh saves only the elements of physical groups, so a Physical {} may be missing"
 MAX_RUN = 4096
 """How many records are compared at once. A file of many short runs would otherwise cost quadratic time."""
 FLATNESS = 1e-10
@@ -74,6 +75,8 @@ def from_blocks(points: Array, blocks: list[Block]) -> MeshArrays:
     degree = 1 + NODES[shape].index(nodes_per_cell)
     mesh = MeshArrays(shape, degree, _flattened(points[used], dimension), cells.reshape(-1, nodes_per_cell), groups)
     check_mesh(mesh)
+    if mesh.points.shape[1] > dimension and _is_closed(mesh):
+        log.warning(f"the mesh is a closed surface; if a solid was meant: {MISSING_GROUP.format('Volume')}")
     return mesh
 
 
@@ -131,15 +134,21 @@ def _named_apart(of_cells: dict[str, Array], of_facets: dict[str, Array], dimens
 
 
 def _flattened(points: Array, dimension: int) -> Array:
-    """Drop the coordinates that a flat mesh does not use."""
+    """Drop the coordinates that a flat mesh does not use. A surface keeps all three."""
     if not (np.abs(points) < MAX_COORDINATE).all():
         raise InputError("a point of the mesh has a coordinate that is not finite, or beyond 1e50")
     extent = np.ptp(points, axis=0)
     if len(extent) < dimension:
         raise InputError(f"the cells are {dimension}D, but the points have {len(extent)} coordinates")
-    if (extent[dimension:] > FLATNESS * extent.max()).any():
-        cause = "Gmsh saves only the elements of physical groups, so a Physical {} may be missing"
-        if dimension == 1:
-            raise InputError(f"the mesh is a curve that does not lie on the x axis; {cause.format('Surface')}")
-        raise InputError(f"the mesh is a surface that does not lie in the xy plane; {cause.format('Volume')}")
-    return np.ascontiguousarray(points[:, :dimension], dtype=float)
+    if not (extent[dimension:] > FLATNESS * extent.max()).any():
+        points = points[:, :dimension]
+    elif dimension == 1:
+        raise InputError(f"the mesh is a curve that does not lie on the x axis; {MISSING_GROUP.format('Surface')}")
+    return np.ascontiguousarray(points, dtype=float)
+
+
+def _is_closed(mesh: MeshArrays) -> bool:
+    """Whether two cells meet at every facet."""
+    local_vertices = facet_vertices(mesh.shape)
+    sides = np.sort(mesh.cells[:, local_vertices].reshape(-1, local_vertices.shape[1]), axis=1)
+    return 2 * len(distinct_rows(sides).first) == len(sides)

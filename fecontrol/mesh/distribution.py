@@ -11,7 +11,7 @@ import ufl
 from petsc4py import PETSc
 
 from fecontrol.errors import InputError
-from fecontrol.mesh.arrays import DIMENSIONS, Groups, MeshArrays, facet_vertices
+from fecontrol.mesh.arrays import Groups, MeshArrays, facet_vertices
 from fecontrol.mesh.lineage import Lineage
 from fecontrol.parallel import memory_of
 
@@ -54,10 +54,11 @@ def lineage_to(mesh: dolfinx.mesh.Mesh, domain: ufl.Mesh) -> Lineage | None:
 def distributed(comm: MPI.Comm, arrays: MeshArrays | None) -> GroupedMesh:
     """The mesh of the `arrays`, which only the first rank gives."""
     if arrays is None:
-        shape, degree, groups = comm.bcast(None)
+        shape, degree, dimension, groups = comm.bcast(None)
     else:
-        shape, degree, groups = comm.bcast((arrays.shape, arrays.degree, arrays.groups))
-    dimension = DIMENSIONS[shape]
+        shape, degree, dimension, groups = comm.bcast(
+            (arrays.shape, arrays.degree, arrays.points.shape[1], arrays.groups)
+        )
     element = basix.ufl.element("Lagrange", shape, degree, shape=(dimension,))
     if arrays is None:
         cells = np.empty((0, element.dim // dimension), np.int64)

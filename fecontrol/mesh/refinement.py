@@ -84,7 +84,7 @@ def _subdivided(mesh: MeshArrays) -> MeshArrays:
     labels = np.where(weights > 0, (WEIGHT_DENOMINATOR + 1) * vertices + weights, 0)
     first, numbers = distinct_rows(np.sort(labels.reshape(-1, linear.dim), axis=1))
 
-    points = (basis_values(element, reference) @ mesh.points[mesh.cells]).reshape(-1, reference.shape[1])[first]
+    points = (basis_values(element, reference) @ mesh.points[mesh.cells]).reshape(-1, mesh.points.shape[1])[first]
     cells = numbers.reshape(len(mesh.cells), -1)[:, child_nodes].reshape(-1, element.dim)
     groups = _inherited_groups(mesh, len(child_nodes), _sides_within_facets(mesh.shape, weights, child_nodes))
     return MeshArrays(mesh.shape, mesh.degree, points, cells, groups)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fecontrol.errors import InputError
 from fecontrol.mesh.arrays import MeshArrays, basis_values, distinct_rows, lagrange
+from fecontrol.parallel import Array
 
 FLAT_DETERMINANT = 1e-14
 """In a cell that is scaled to unit size, a smaller determinant of the Jacobian is only rounding."""
@@ -34,7 +35,12 @@ def _check_volumes(mesh: MeshArrays) -> None:
     scaled = nodes - nodes[:, :1]
     scaled /= np.maximum(np.abs(scaled).max(axis=(1, 2), keepdims=True), LEAST_CELL_SIZE)
     gradients = element.tabulate(1, samples)[1:, :, :, 0].swapaxes(0, 1)
-    determinants = np.array([np.linalg.det(gradient @ scaled) for gradient in gradients])
+    normals: list[Array] = []
+    if nodes.shape[2] > samples.shape[1]:
+        # On a surface, the cell's mean normal completes the Jacobian.
+        normal = np.cross(*(gradients.mean(axis=0) @ scaled).swapaxes(0, 1))
+        normals = [(normal / np.maximum(np.linalg.norm(normal, axis=1, keepdims=True), LEAST_CELL_SIZE))[:, None]]
+    determinants = np.array([np.linalg.det(np.hstack([gradient @ scaled, *normals])) for gradient in gradients])
     bad = (determinants.min(axis=0) < FLAT_DETERMINANT) & (determinants.max(axis=0) > -FLAT_DETERMINANT)
     if bad.any():
         place = ", ".join(f"{value:g}" for value in nodes[bad.argmax()].mean(axis=0))

@@ -14,8 +14,10 @@ from fecontrol.fem.subspaces import Path
 from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import Part
 from fecontrol.objectives.integrals import FinalIntegral, RunningIntegral
+from fecontrol.objectives.readings import Fit
 from fecontrol.objectives.term import ObjectiveTerm, TermSum
 from fecontrol.options import Options
+from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler
 from fecontrol.time.variables import Variable
 
@@ -60,6 +62,10 @@ class Summand(ABC):
 
     name: str
 
+    @property
+    def has_sensors(self) -> bool:
+        return False
+
     @abstractmethod
     def term(self, state: Variable, control: Variable, assembler: Assembler) -> ObjectiveTerm: ...
 
@@ -70,6 +76,21 @@ class Summand(ABC):
     def with_forms(self, change: FormChange) -> "Summand":
         """A copy with each of its `forms` passed through `change`."""
         return self
+
+    def fits(self, states: Array) -> list[Fit]:
+        """What its sensors, if it has any, read of these `states`."""
+        return []
+
+
+@dataclass(frozen=True)
+class Target:
+    """The `value` that the `variable` of this `name` is to have on a `part`, with a `weight`."""
+
+    name: str
+    variable: Expression
+    value: Expression
+    weight: Expression
+    part: Part
 
 
 @dataclass
@@ -100,6 +121,7 @@ class Integrals:
     Attributes:
         data: Each datum by name, to say which one is not finite.
         weights: Factors that must not be negative.
+        targets: What is tracked, for pictures.
         flux_misfit: The derivative of the integrand by the flux.
         convex_quadratic: Whether it is known to be so in the state, and leaves out the controls.
     """
@@ -107,6 +129,7 @@ class Integrals:
     summands: list[Summand] = field(default_factory=list)
     data: dict[str, tuple[Expression, Part]] = field(default_factory=dict)
     weights: dict[str, tuple[Expression, Part]] = field(default_factory=dict)
+    targets: list[Target] = field(default_factory=list)
     flux_misfit: Expression | None = None
     convex_quadratic: bool = False
 
@@ -132,6 +155,13 @@ class Integrals:
         summands = [summand for summand in merged if summand.forms]
         others = [summand for summand in self.summands if not isinstance(summand, Integral)]
         return TermSum([summand.term(state, control, assembler) for summand in [*summands, *others]])
+
+    @property
+    def has_sensors(self) -> bool:
+        return any(summand.has_sensors for summand in self.summands)
+
+    def fits(self, states: Array) -> list[Fit]:
+        return [fit for summand in self.summands for fit in summand.fits(states)]
 
     def _sum(self, final: bool) -> Form:
         integrals = [summand for summand in self.summands if isinstance(summand, Integral)]

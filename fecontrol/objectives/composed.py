@@ -17,6 +17,7 @@ from fecontrol.linalg.scaling import or_one
 from fecontrol.objectives.base import FormChange, Integrals, Objective, Summand, Variables
 from fecontrol.objectives.functional import Objectives, integrals_of, merged_data
 from fecontrol.objectives.hessians import LowRankHessian, ScaledHessian
+from fecontrol.objectives.readings import Fit
 from fecontrol.objectives.term import Hessian, HessianSum, ObjectiveTerm, sum_in_place
 from fecontrol.parallel import Array
 from fecontrol.time.assembly import Assembler
@@ -106,6 +107,13 @@ class _Composition(Summand):
 
     def with_forms(self, change: FormChange) -> Summand:
         return replace(self, inner=[item.with_forms(change) for item in self.inner])
+
+    @property
+    def has_sensors(self) -> bool:
+        return any(item.has_sensors for item in self.inner)
+
+    def fits(self, states: Array) -> list[Fit]:
+        return [fit for item in self.inner for fit in item.fits(states)]
 
 
 class _ComposedTerm(ObjectiveTerm):

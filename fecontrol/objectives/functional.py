@@ -63,10 +63,11 @@ def integrals_of(objective: Objective | Callable[..., ufl.Form] | Sequence[Any],
 
 
 def merged_data(terms: Sequence[Integrals]) -> Integrals:
-    """An empty objective that has the data and the weights of all `terms`."""
+    """An empty objective that has the data, the weights and the targets of all `terms`."""
     return Integrals(
         data={f"{key} (term {i + 1})": datum for i, term in enumerate(terms) for key, datum in term.data.items()},
         weights={f"{key} (term {i + 1})": datum for i, term in enumerate(terms) for key, datum in term.weights.items()},
+        targets=[target for term in terms for target in term.targets],
     )
 
 

@@ -10,6 +10,7 @@ from fecontrol.linalg.blocks import flattened, selection
 from fecontrol.linalg.matrices import from_entries
 from fecontrol.linalg.operators import SparseOperator
 from fecontrol.objectives.base import Summand
+from fecontrol.objectives.readings import Fit, SensorLog
 from fecontrol.objectives.term import Hessian, HessianMatrices, ObjectiveTerm, RowCurvature
 from fecontrol.parallel import Array, total
 from fecontrol.time.assembly import Assembler
@@ -21,11 +22,8 @@ class Observations(Summand, ObjectiveTerm):
 
     Args:
         samples: Evaluate the state at the sensors.
-        sensors: The sensor of each reading.
-        steps: The step that it sees.
-        times: Its time.
-        values: What it has read.
-        weights: The factor on its square.
+        log: The readings.
+        steps: The step that each of them sees.
         assembler: That of the state's space.
 
     Attributes:
@@ -34,25 +32,19 @@ class Observations(Summand, ObjectiveTerm):
 
     name = "sensors"
     quadratic = True
+    has_sensors = True
 
-    def __init__(
-        self,
-        samples: Samples,
-        sensors: Array,
-        steps: Array,
-        times: Array,
-        values: Array,
-        weights: Array,
-        assembler: Assembler,
-    ) -> None:
+    def __init__(self, samples: Samples, log: SensorLog, steps: Array, assembler: Assembler) -> None:
         comm = assembler.comm
         size = spaces.owned_size(assembler.space)
         scheme = assembler.scheme
-        roots = np.sqrt(weights)
-        own = np.array_split(np.arange(len(values)), comm.size)[comm.rank]
-        self.count = len(values)
+        sensors = log.sensors
+        roots = np.sqrt(log.weights)
+        self.count = len(log.values)
+        own = np.array_split(np.arange(self.count), comm.size)[comm.rank]
+        self._log = log
         self._comm = comm
-        self._targets = (roots * values)[own]
+        self._targets = (roots * log.values)[own]
 
         # Each reading takes the entries of all of this rank's cells that hold its sensor.
         pairs = np.arange(len(samples.points))
@@ -62,7 +54,7 @@ class Observations(Summand, ObjectiveTerm):
         readings, pairs = cells_of[sensors].nonzero()
         # The axes are those pairs, the rows of the reading's step, and the coefficients of the cell.
         rows = scheme.stages * steps[readings, None] + np.arange(scheme.stages)
-        shares = roots[readings, None] * scheme.basis(steps[readings], times[readings])
+        shares = roots[readings, None] * scheme.basis(steps[readings], log.times[readings])
         starts = np.cumsum([0, *comm.allgather(size)])
         columns = flattened(samples.columns[pairs, None], rows[:, :, None], starts, scheme.rows)
         factors = samples.factors[pairs, None] * shares[:, :, None]
@@ -76,6 +68,10 @@ class Observations(Summand, ObjectiveTerm):
     def seen(self, states: Array) -> Array:
         """This rank's share of what the sensors read of these `states`, with the roots of the weights."""
         return self._operator.apply(np.ravel(states))
+
+    def fits(self, states: Array) -> list[Fit]:
+        seen = np.concatenate(self._comm.allgather(self.seen(states)))
+        return [Fit(self._log, seen / np.sqrt(self._log.weights))]
 
     def value(self, states: Array, controls: Array) -> float:
         return total(self._comm, (self.seen(states) - self._targets) ** 2) / 2

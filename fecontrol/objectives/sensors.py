@@ -18,6 +18,7 @@ from fecontrol.mesh.arrays import distinct_rows
 from fecontrol.mesh.parts import warn
 from fecontrol.objectives.base import Integrals, Objective, Variables
 from fecontrol.objectives.observations import Observations
+from fecontrol.objectives.readings import SensorLog
 from fecontrol.parallel import Array, on_first_rank
 from fecontrol.text import file_name, naming
 
@@ -49,6 +50,8 @@ class Sensors(Objective):
         time_unit: Likewise.
         missing: Likewise.
         select: Likewise.
+        sheet: Likewise.
+        positions: Likewise.
 
     Example:
         >>> readings = fc.Sensors(points=[0.25, 0.5], values=[0.75, 1])
@@ -72,6 +75,8 @@ class Sensors(Objective):
     time_unit: str | None = None
     missing: Sequence[float | str] | None = None
     select: Mapping[str, float | str] | None = None
+    sheet: str | None = None
+    positions: str | Path | None = None
 
     def integrals(self, variables: Variables) -> Integrals:
         assembler = variables.assembler
@@ -85,13 +90,9 @@ class Sensors(Objective):
             raise InputError(f"{KEY}.weight: must not be negative, nor zero for all readings")
         steps = _steps(readings, variables)
         used = (steps >= 0) & (weights > 0)
-        first, sensors = distinct_rows(readings.points[used])
-        samples = samples_at(readings.points[used][first], space, KEY, readings.length_hint)
-        times = np.zeros(len(steps)) if readings.times is None else readings.times
-        observations = Observations(
-            samples, sensors, steps[used], times[used], readings.values[used], weights[used], assembler
-        )
-        return Integrals([observations], convex_quadratic=True)
+        log = readings.log(weights, np.flatnonzero(used))
+        samples = samples_at(log.points, space, KEY, readings.length_hint)
+        return Integrals([Observations(samples, log, steps[used], assembler)], convex_quadratic=True)
 
     def _given(self, variables: Variables) -> "_Readings":
         if self.points is None or self.values is None:
@@ -125,6 +126,16 @@ class _Readings:
     values: Array
     notes: Sequence[str] = ()
     length_hint: str = ""
+    names: Sequence[str] | None = None
+
+    def log(self, weights: Array, used: Array) -> SensorLog:
+        """The readings with the indices `used`. Sensors are numbered as they first appear."""
+        first, sensors = distinct_rows(self.points[used])
+        order = np.argsort(first)
+        rows = used[first[order]]
+        names = [(self.names[row] if self.names else "") or str(number) for number, row in enumerate(rows)]
+        times = np.zeros(len(used)) if self.times is None else self.times[used]
+        return SensorLog(names, self.points[rows], np.argsort(order)[sensors], times, self.values[used], weights[used])
 
     @classmethod
     def of_table(cls, path: Path, dimension: int, choices: Choices) -> "_Readings":
@@ -138,7 +149,7 @@ class _Readings:
             notes.append(f"the coordinates are in {readings.length_unit} and are not converted; give length_unit")
         if SECONDS.get(readings.time_unit, 1) != 1:
             notes.append(f"the times are in {readings.time_unit} and are not converted; give time_unit")
-        return cls(readings.points, readings.times, readings.values, notes, hint)
+        return cls(readings.points, readings.times, readings.values, notes, hint, readings.names)
 
 
 def _numbers(given: object, count: int, key: str) -> Array:

@@ -9,7 +9,7 @@ from fecontrol.data.conversion import Data, read_data
 from fecontrol.data.symbols import is_open
 from fecontrol.errors import InputError
 from fecontrol.fem.places import Place, locate
-from fecontrol.objectives.base import Integral, Integrals, Objective, Variables
+from fecontrol.objectives.base import Integral, Integrals, Objective, Target, Variables
 
 
 @dataclass(kw_only=True, eq=False, slots=True)
@@ -64,6 +64,7 @@ class Tracking(Objective):
             result.data[f"{key}_weight"] = weight, part
             if not is_open(weight):
                 result.weights[f"{key}_weight"] = weight, part
+            result.targets.append(Target(name, variable, target, weight, part))
             misfit = variable - target
             term = weight / 2 * ufl.inner(misfit, misfit) * part.measure
             result.summands.append(Integral(name, term, final=name == "final_state"))

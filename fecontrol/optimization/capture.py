@@ -17,6 +17,7 @@ from fecontrol.equations.components import nodal_components
 from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import interior
 from fecontrol.objectives.base import Integral
+from fecontrol.optimization.briefing import briefing
 from fecontrol.optimization.captured_control import CapturedControl
 from fecontrol.optimization.run import Outcome, Run
 from fecontrol.parallel import largest, smallest
@@ -74,6 +75,7 @@ def capture(
         fields=fields,
         summary=cache(summary),
         jumps=cache(controls[0].jumps) if len(controls) == 1 else lambda: None,
+        brief=briefing(system, outcome, controls, discretization.equation.degree),
         coefficients=None if discretization.simulated else _coefficients(system, outcome),
         control_means=None if single is None else single.means,
     )

@@ -9,19 +9,24 @@ import numpy as np
 
 from fecontrol.constraints.control import variation_name
 from fecontrol.constraints.variation import TotalVariation
-from fecontrol.controls.actuators import Amplitudes
+from fecontrol.controls.actuators import Amplitudes, PointSources
 from fecontrol.controls.base import Projected
 from fecontrol.controls.extension import extended
 from fecontrol.controls.nodal import as_nodal
 from fecontrol.controls.projection import SingleControl
 from fecontrol.controls.slot import Slot
 from fecontrol.controls.variational import VariationalControl
+from fecontrol.data.bounds import HUGE
 from fecontrol.data.fields import Field
 from fecontrol.fem.symbolic import Expression
 from fecontrol.optimization.run import Outcome
-from fecontrol.parallel import Array, total
+from fecontrol.parallel import Array, largest, smallest, total
+from fecontrol.results.probes import widest
 from fecontrol.results.snapshot import Jumps, control_field
 from fecontrol.time.assembly import Assembler
+
+BOUND_DEGREE = 1
+"""A bound is looked at in the vertices."""
 
 
 class CapturedControl:
@@ -32,6 +37,8 @@ class CapturedControl:
         fields: A function that builds each of its fields, by name.
         amplitudes: As a solution presents them, or None.
         means: For a cellwise constant control, gives the cell means of an expression.
+        place: The part that a number acts on, unless that is the whole domain or its field shows it.
+        points: Those of point sources.
     """
 
     def __init__(
@@ -52,6 +59,9 @@ class CapturedControl:
         # A named number may be a conductivity, of which a picture would show nothing.
         if slot.space != "points" and (slot.space != "scalar" or slot.name is None):
             self.fields[control_field(slot.name)] = partial(_field, control, point, assembler)
+        is_everywhere = control.part.whole and not control.part.on_boundary
+        self.place = None if self.fields or slot.space == "points" or is_everywhere else control.part
+        self.points = control.points if isinstance(control, PointSources) else None
         self.means: Callable[[Expression], Field] | None = None
         if slot.space == "constant" and slot.name is None and slot.assembler is assembler:
             self.means = partial(_cell_means, control)
@@ -65,6 +75,28 @@ class CapturedControl:
             heights = self._heights(TotalVariation(as_nodal(self._control)))
             statistics["jumps"] = int(total(self._control.assembler.comm, heights != 0))
         return statistics
+
+    def bounds(self) -> dict[str, Array]:
+        """Those that are given, with a row for each of its own: a column for each amplitude, or a field's widest."""
+        control = self._control
+        comm = control.assembler.comm
+        bounds = {}
+        for side, extreme in ("lower", smallest), ("upper", largest):
+            if getattr(control.settings, side) is None:
+                continue
+            if isinstance(control, VariationalControl):
+                if side in control.bounds:
+                    field = Field(control.assembler, control.bounds[side], {}, control.part, BOUND_DEGREE)
+                    values = widest(field, side)[:, None]
+                    bounds[side] = np.where(abs(values) > HUGE, np.copysign(np.inf, values), values)
+                continue
+            nodal = as_nodal(control)
+            rows = np.asarray(getattr(nodal, side))
+            if isinstance(control, Amplitudes):
+                bounds[side] = np.hstack(comm.allgather(np.array(rows)))
+            else:
+                bounds[side] = np.array([[extreme(comm, row[nodal.present])] for row in rows])
+        return bounds
 
     def jumps(self) -> Jumps | None:
         """None unless the control has a `tv` cost and no time, and lives on an interval."""

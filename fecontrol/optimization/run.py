@@ -2,8 +2,8 @@
 
 import sys
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +20,8 @@ from fecontrol.system.model import Model
 
 SILENCE = 5
 """The seconds of silence after which a run reports that it is still running."""
+BAR_DELAY = 1
+"""Those after which it shows a bar on a terminal."""
 ROUNDING_LEVEL = 1e-5
 """A residual that stops falling below this is most likely held up by rounding."""
 
@@ -69,6 +71,8 @@ class Outcome:
     multipliers: dict[str, Field] = field(default_factory=dict)
     active: dict[str, Field] = field(default_factory=dict)
     constraints: dict[str, float] = field(default_factory=dict)
+    approaches: dict[str, Array] = field(default_factory=dict)
+    """By the name of each bound on the state, what `Term.approach` returns."""
     variation_costs: dict[str, float] = field(default_factory=dict)
     """By the name of each total variation."""
     jump_thresholds: dict[str, float] = field(default_factory=dict)
@@ -100,6 +104,7 @@ class Run:
     started: float = field(default_factory=time.perf_counter)
     tabulated: bool = True
     _last_line: float = field(default_factory=time.perf_counter)
+    _bar: progress.Bar = field(default_factory=progress.Bar)
 
     @property
     def exhausted(self) -> bool:
@@ -147,16 +152,25 @@ class Run:
             self.observer(iterate)
             self.started += time.perf_counter() - before
 
-    def watching(self) -> AbstractContextManager[None]:
-        """Within it, long work shows that it is alive."""
-        return progress.listening(self._heartbeat if self.verbose and self.comm.rank == 0 else None)
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Within it, long work shows that it is alive: by a bar on a terminal, and by lines in a log."""
+        try:
+            with progress.listening(self._heartbeat if self.verbose and self.comm.rank == 0 else None):
+                yield
+        finally:
+            self._bar.clear()
 
-    def _heartbeat(self, activity: str) -> None:
-        if time.perf_counter() - self._last_line > SILENCE:
+    def _heartbeat(self, activity: str, share: float | None) -> None:
+        silence = time.perf_counter() - self._last_line
+        if silence > BAR_DELAY and sys.stderr.isatty():
+            self._bar.show(activity, share)
+        elif silence > SILENCE:
             self.say(f"{'...':>9}  {activity} after {time.perf_counter() - self.started:.0f} s")
 
     def say(self, line: str) -> None:
         self._last_line = time.perf_counter()
+        self._bar.clear()
         if self.verbose and self.comm.rank == 0:
             print(line, file=sys.stderr, flush=True)
 

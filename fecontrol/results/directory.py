@@ -5,17 +5,19 @@ names that folder, then publishes it; only after that is the previous folder rem
 """
 
 import fcntl
+import hashlib
 import json
+import logging
 import math
 import os
 import re
 import secrets
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -27,12 +29,24 @@ DATA = "fecontrol-data"
 CHECKPOINT = f"{DATA}/checkpoint.json"
 FILES = ("summary.json", "history.csv", "case-as-run.toml", "solution.png", "solution.pvd", "boundary.pvd")
 """What a result may put beside its manifest."""
-STUDY_FIGURES = "study.json"
-STUDY_PLOT = "study.png"
+GUESTS = ("report.html", "amplitudes.csv", "sensors.csv")
+"""It may put these there too. Users give such names to files of their own, so ours are known by their checksums."""
 TOKEN_BYTES = 6
 """The random part of a draft's name, which keeps the drafts of different jobs apart."""
 
 _FOLDER_NAME = re.compile(rf"(result|checkpoint)-[0-9a-f]{{{2 * TOKEN_BYTES}}}")
+
+
+class Series(NamedTuple):
+    """The files of a series of solves: a JSON file of `figures`, the `keys` by which it is known, and the `others`."""
+
+    figures: str
+    keys: set[str]
+    others: tuple[str, ...]
+
+
+STUDY = Series("study.json", {"variable", "levels", "rates"}, ("study.png",))
+SWEEP = Series("sweep.json", {"key", "runs"}, ("sweep.csv", "sweep.png"))
 
 
 def prepare(directory: Path, comm: MPI.Comm) -> None:
@@ -47,30 +61,33 @@ def prepare(directory: Path, comm: MPI.Comm) -> None:
     on_first_rank(comm, check)
 
 
-def prepare_study(directory: Path, comm: MPI.Comm) -> None:
-    """Make sure that a study can be written, and that it would replace nothing but an earlier study."""
+def prepare_series(directory: Path, series: Series, comm: MPI.Comm) -> None:
+    """Make sure that a `series` can be written, and that it would replace nothing but an earlier one."""
 
     def check() -> None:
         require_writable(directory)
-        if not _holds_study(directory):
-            _require_absent(directory, [STUDY_FIGURES, STUDY_PLOT])
+        if not _holds(directory, series):
+            _require_absent(directory, [series.figures, *series.others])
 
     on_first_rank(comm, check)
 
 
-def publish_study(directory: Path, content: dict[str, Any], plot: Callable[[Path], None], comm: MPI.Comm) -> None:
-    """Write `content` and the picture that `plot` draws. Both are complete before either replaces an earlier one."""
-    drafts = {name: directory / f".{_token(comm)}-{name}" for name in (STUDY_FIGURES, STUDY_PLOT)}
+def publish_series(
+    directory: Path, series: Series, content: dict[str, Any], writers: Sequence[Callable[[Path], None]], comm: MPI.Comm
+) -> None:
+    """Write `content`, and each other file with its collective writer. All are complete before any is replaced."""
+    drafts = {name: directory / f".{_token(comm)}-{name}" for name in (series.figures, *series.others)}
 
     def rename() -> None:
-        write_json(drafts[STUDY_FIGURES], content)
+        write_json(drafts[series.figures], content)
         for path in drafts.values():
             _flush(path)
         for name, path in drafts.items():
             os.replace(path, directory / name)
 
     try:
-        plot(drafts[STUDY_PLOT])
+        for name, write in zip(series.others, writers, strict=True):
+            write(drafts[name])
         on_first_rank(comm, rename)
     finally:
         if comm.rank == 0:
@@ -119,7 +136,14 @@ def publish(directory: Path, folder: Path, manifest: dict[str, Any], name: str, 
         files = [file for file in FILES if (folder / file).exists()]
         earlier = _claimed(directory) if name == MANIFEST else []
         # The manifest also claims the files that are about to be removed, in case the job is killed first.
-        write_json(folder / "manifest", manifest | {"files": sorted({*files, *earlier})})
+        claims: dict[str, Any] = {"files": sorted({*files, *earlier})}
+        if name == MANIFEST:
+            old_guests = _own_guests(directory)
+            new_guests = _welcome_guests(directory, folder, old_guests)
+            claims["checksums"] = sorted({*old_guests.values(), *new_guests.values()})
+            earlier += old_guests
+            files += new_guests
+        write_json(folder / "manifest", manifest | claims)
         _flush(folder / "manifest")
         _flush(folder)
         os.replace(folder / "manifest", directory / name)
@@ -167,12 +191,12 @@ def _token(comm: MPI.Comm) -> str:
     return comm.bcast(secrets.token_hex(TOKEN_BYTES))
 
 
-def _holds_study(directory: Path) -> bool:
+def _holds(directory: Path, series: Series) -> bool:
     try:
-        keys = set(json.loads((directory / STUDY_FIGURES).read_bytes()))
+        keys = set(json.loads((directory / series.figures).read_bytes()))
     except (OSError, ValueError, TypeError):
         return False
-    return {"variable", "levels", "rates"} <= keys
+    return series.keys <= keys
 
 
 def _require_absent(directory: Path, names: Sequence[str]) -> None:
@@ -189,6 +213,35 @@ def _claimed(directory: Path) -> list[str]:
     if not isinstance(files, list):
         return []
     return [name for name in FILES if name in files]
+
+
+def _own_guests(directory: Path) -> dict[str, str]:
+    """The checksums of those that are still as an earlier result has left them."""
+    known = read_manifest(directory / MANIFEST).get("checksums") if (directory / MANIFEST).exists() else None
+    present = {name: _checksum(directory / name) for name in GUESTS if (directory / name).is_file()}
+    return {name: checksum for name, checksum in present.items() if isinstance(known, list) and checksum in known}
+
+
+def _welcome_guests(directory: Path, folder: Path, replaceable: Collection[str]) -> dict[str, str]:
+    """The checksums of those in the `folder` whose places in the `directory` are free."""
+    guests = {}
+    for name in GUESTS:
+        if not (folder / name).exists():
+            continue
+        if name in replaceable or not os.path.lexists(directory / name):
+            guests[name] = _checksum(folder / name)
+        else:
+            message = (
+                f"{directory / name}: is yours or has been edited, and is left alone; the new one is {folder / name}"
+            )
+            logging.getLogger("fecontrol").warning(message)
+    return guests
+
+
+def _checksum(path: Path) -> str:
+    with suppress(OSError), path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+    return "unreadable"
 
 
 def _lock(stack: ExitStack, directory: Path) -> None:

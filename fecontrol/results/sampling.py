@@ -18,8 +18,11 @@ def carrier_part(field: Field) -> Part:
     return field.part if field.part.on_boundary else interior(field.assembler.mesh)
 
 
-def sampler(fields: Sequence[Field], points: Array) -> Callable[[int], list[Array]]:
-    """For fields on one part, a function of the step that returns (entities, points, components) for each."""
+def sampler(fields: Sequence[Field], points: Array) -> Callable[..., list[Array]]:
+    """For fields on one part, a function of the step that returns (entities, points, components) for each.
+
+    Its second argument may pick some of the entities.
+    """
     assembler = fields[0].assembler
     part = carrier_part(fields[0])
     components = [[field.expression[i] for i in np.ndindex(field.expression.ufl_shape)] for field in fields]
@@ -29,8 +32,9 @@ def sampler(fields: Sequence[Field], points: Array) -> Callable[[int], list[Arra
     kernel = assembler.sampler(ufl.as_vector([value for row in components for value in row]), inside)
     cuts = np.cumsum([len(row) for row in components])[:-1]
 
-    def sample(step: int) -> list[Array]:
-        samples = assembler.load(kernel, values, step).eval(assembler.mesh, part.integration_entities)
+    def sample(step: int, picked: Array | None = None) -> list[Array]:
+        entities = part.integration_entities if picked is None else part.integration_entities[picked]
+        samples = assembler.load(kernel, values, step).eval(assembler.mesh, entities)
         return np.split(samples, cuts, axis=2)
 
     return sample

@@ -1,16 +1,16 @@
-"""Save a result: its stored form, its ParaView files, its picture and its tables."""
+"""Save a result: its stored form, its ParaView files, its picture, its report and its tables."""
 
-import csv
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fecontrol.parallel import on_first_rank
-from fecontrol.results import directory, paraview, pictures, sampling
+from fecontrol.results import directory, paraview, pictures, sampling, tables
+from fecontrol.results.amplitudes import schedules_of
+from fecontrol.results.report.page import write_report
 from fecontrol.results.snapshot import Snapshot
 from fecontrol.results.storage import MANIFEST, store
-
-HISTORY_COLUMNS = ("iteration", "optimality", "step", "linear_iterations", "seconds", "method", "objective")
+from fecontrol.results.views.stage import Stage
 
 
 @dataclass(frozen=True)
@@ -37,16 +37,25 @@ def save(
         paraview.write_series([in_domain], folder, "solution")
         if on_facets:
             paraview.write_series(on_facets, folder, "boundary")
-        pictures.draw(snapshot, folder / "solution.png")
-        on_first_rank(comm, lambda: _write_texts(folder, summary, snapshot.history, case))
+        stage = Stage(snapshot)
+        pictures.draw(stage, folder / "solution.png")
+        write_report(stage, summary, None if case is None else case.text, folder / "report.html")
+        _write_texts(folder, snapshot, summary, case)
         directory.publish(output, folder, manifest, MANIFEST, comm)
 
 
-def _write_texts(folder: Path, summary: dict[str, Any], history: list[dict[str, Any]], case: Provenance | None) -> None:
-    directory.write_json(folder / "summary.json", summary)
-    with (folder / "history.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, HISTORY_COLUMNS)
-        writer.writeheader()
-        writer.writerows(history)
-    if case is not None:
-        (folder / "case-as-run.toml").write_text(case.text, encoding="utf-8")
+def _write_texts(folder: Path, snapshot: Snapshot, summary: dict[str, Any], case: Provenance | None) -> None:
+    schedules = schedules_of(snapshot)
+    fits = snapshot.brief().fits
+
+    def write() -> None:
+        directory.write_json(folder / "summary.json", summary)
+        tables.write_history(folder / "history.csv", snapshot.history)
+        if schedules:
+            tables.write_amplitudes(folder / "amplitudes.csv", schedules, snapshot.scheme)
+        if fits:
+            tables.write_sensors(folder / "sensors.csv", fits, timed=snapshot.times is not None)
+        if case is not None:
+            (folder / "case-as-run.toml").write_text(case.text, encoding="utf-8")
+
+    on_first_rank(snapshot.mesh.comm, write)

@@ -11,6 +11,7 @@ from fecontrol.data.fields import Field
 from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import Part
 from fecontrol.parallel import Array
+from fecontrol.results.brief import Brief
 from fecontrol.time.scheme import TimeScheme
 
 INDICATOR_FIELD = "error_indicator"
@@ -108,6 +109,7 @@ class Snapshot:
         varying: The names of the controls whose amplitudes have an axis of time, with None for a single control.
         summary: Returns the figures of the run.
         jumps: Returns those of a stationary control with a `tv` cost on an interval, or None.
+        brief: Returns what the problem has asked for.
         coefficients: Only a fresh result has them.
         control_means: For a fresh cellwise constant control, gives the cell means of an expression.
         earlier_levels: For a result of an adaptive solve, the levels before its own.
@@ -126,6 +128,7 @@ class Snapshot:
     fields: Mapping[str, Field]
     summary: Callable[[], dict[str, Any]]
     jumps: Callable[[], Jumps | None]
+    brief: Callable[[], Brief] = Brief
     coefficients: Coefficients | None = None
     control_means: Callable[[Expression], Field] | None = None
     earlier_levels: list[Level] | None = None

@@ -1,25 +1,34 @@
 """The answer as users see it: fields, figures, and a summary of them."""
 
+import base64
 import copy
+import io
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fecontrol.data.fields import Field
 from fecontrol.data.sampled import Stepwise
 from fecontrol.data.transfer import Carrier
 from fecontrol.errors import InputError, suggestion
+from fecontrol.fem.points import read_points
 from fecontrol.fem.symbolic import Expression
 from fecontrol.mesh.parts import require_supported, warn
-from fecontrol.parallel import Array
-from fecontrol.results import saving, storage
+from fecontrol.parallel import Array, together
+from fecontrol.results import listing, pictures, saving, storage
+from fecontrol.results.probes import values_at
+from fecontrol.results.report.page import table
 from fecontrol.results.snapshot import INDICATOR_FIELD, Jumps, Snapshot, control_field
 from fecontrol.text import file_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 type SolutionField = dolfinx.fem.Function | Expression | Field
 """A DOLFINx function where the field is one, and a UFL expression otherwise. In time, a sequence of these."""
@@ -142,6 +151,38 @@ class Solution:
         """The figures of the run, as the command line prints them."""
         return copy.deepcopy(self._snapshot.summary())
 
+    def at(self, points: ArrayLike, name: str = "state") -> Array:
+        """A field's values, with an entry for each point. In time there is such a row for each of the `instants`.
+
+        A steady field has no rows, and a vector has a last axis for its components. Where cells meet, the value is the
+        mean of theirs. Every rank gets the values at its own points, wherever in the mesh they lie.
+
+        Args:
+            points: A row of coordinates for each point. On an interval they may be plain numbers.
+            name: The field, such as "control", "control_NAME" for a named one, "adjoint" or "flux".
+
+        Example:
+            >>> fc.Problem(fc.Elliptic(rod, source=8)).simulate().at([0.25, 0.5]).round(6)
+            array([0.75, 1.  ])
+        """
+        fields = self._snapshot.fields
+        comm = self.mesh.comm
+        with together(comm):
+            if not isinstance(name, str) or name not in fields:
+                raise InputError(f"name: the result has no field '{name}'; {suggestion(str(name), fields)}")
+            own = read_points(points, self.mesh, "points")
+        asked = comm.allgather(own)
+        distinct, numbers = np.unique(np.vstack(asked), axis=0, return_inverse=True)
+        start = sum(map(len, asked[: comm.rank]))
+        field = fields[name]
+        values = values_at(field, distinct, "points")[:, numbers[start : start + len(own)]]
+        values = values.reshape(*values.shape[:2], *field.expression.ufl_shape)
+        return values[0] if self.times is None or field.steady else values
+
+    def plot(self) -> "Figure":
+        """The picture that `save` writes, as a Matplotlib figure. Every rank gets one."""
+        return pictures.figure_of(self._snapshot)
+
     def transfer(self, name: str, mesh: dolfinx.mesh.Mesh, *, final: bool = False) -> dolfinx.fem.Function:
         """A field as data on another mesh. It is zero where this solution's mesh does not reach.
 
@@ -165,7 +206,7 @@ class Solution:
         return Stepwise(carrier.function.function_space, self._snapshot.scheme, carrier.in_row)
 
     def save(self, directory: str | Path) -> None:
-        """Write the result, its ParaView files and a picture.
+        """Write the result, its report, its picture, its tables and its ParaView files.
 
         Args:
             directory: Where to write. An earlier result there is replaced in one step.
@@ -176,6 +217,14 @@ class Solution:
         status = "converged" if self.converged else "NOT converged"
         figures = f"objective {self.objective:.10g}, optimality {self.optimality:.1e}, {self.iterations} iterations"
         return f"<Solution: {status}, {figures}>"
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        rows = [*listing.summary_rows(self.summary()), *listing.amplitude_rows(self._snapshot)]
+        picture = io.BytesIO()
+        self.plot().savefig(picture, format="png")
+        source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+        return f'{table("", [], rows)}<img alt="The controls, the state and the adjoint" src="{source}">'
 
     def _field(self, name: str) -> SolutionField | None:
         field = self._snapshot.fields.get(name)

@@ -266,6 +266,10 @@ class Discretization:
         form = substitution.within_places(replace(form, data=data)).with_forms(finished).with_expressions(substitution)
         integrals = self.integrals.with_forms(finished)
         integrals.data = {key: (substitution(value), part) for key, (value, part) in integrals.data.items()}
+        integrals.targets = [
+            replace(target, **{name: substitution(getattr(target, name)) for name in ("variable", "value", "weight")})
+            for target in integrals.targets
+        ]
         whole = product(factors, assembler)
         equation = StateEquation(self.equation, form, self.state, whole.variable, assembler, self._sweeps(whole))
         return System(equation, integrals, whole, self._constraints, [slot.name for slot in self.slots], formula)

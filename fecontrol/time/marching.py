@@ -51,7 +51,7 @@ class MarchingScheme(TimeScheme):
         # A steady guess says less about a step than the row before it does.
         follow = Trajectory.of(guess).steady
         for step in range(self.steps):
-            progress.report(f"nonlinear solve {step + 1} of {self.steps}")
+            progress.report(f"nonlinear solve {step + 1} of {self.steps}", step / self.steps)
             rows = differences.rows_of(step)
             if step and follow:
                 states[rows] = np.where(equation.fixed, states[rows], states[rows[0] - 1])

@@ -1,6 +1,5 @@
 """Errors under refinement, and the rates they show."""
 
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fecontrol.arguments import require_keywords
 from fecontrol.errors import InputError, suggestion
 from fecontrol.mesh.parts import interior
 from fecontrol.parallel import Array, largest, on_first_rank
@@ -167,7 +167,7 @@ def convergence_study(
         raise InputError(f"build: expected a function of the level, not {type(build).__name__}")
     if not isinstance(levels, Iterable):
         raise InputError(f"levels: expected a sequence such as [8, 16, 32], not {type(levels).__name__}")
-    _require_keywords(options, Problem.solve, "convergence_study", "option")
+    require_keywords(options, Problem.solve, "convergence_study", "option")
     summaries = []
     comm = MPI.COMM_WORLD
     for level in levels:
@@ -195,13 +195,5 @@ def _checked(built: Any) -> tuple[Problem, Mapping[str, Any]]:
     problem, exact = built
     if not isinstance(exact, Mapping) or all(value is None for value in exact.values()):
         raise InputError("exact: a study needs at least one exact field, by name, to measure errors against")
-    _require_keywords(exact, error_norms, "exact", "field")
+    require_keywords(exact, error_norms, "exact", "field")
     return problem, exact
-
-
-def _require_keywords(given: Iterable[str], function: Callable[..., Any], key: str, kind: str) -> None:
-    parameters = inspect.signature(function).parameters.values()
-    known = [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
-    for name in given:
-        if name not in known:
-            raise InputError(f"{key}: unknown {kind} '{name}'; {suggestion(str(name), known)}")

@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 from fecontrol.data.tables import headings
 from fecontrol.data.tables.headings import DATES, METRES, SECONDS, letters, names_time
 from fecontrol.data.tables.table import Table
 from fecontrol.errors import InputError, suggestion
+from fecontrol.text import file_name, naming
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +25,8 @@ class Choices:
     time_unit: str | None = None
     missing: Sequence[float | str] | None = None
     select: Mapping[str, Any] = field(default_factory=dict)
+    sheet: str | None = None
+    positions: Path | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Choices":
@@ -37,6 +41,13 @@ class Choices:
                 given[key] = [str(name) for name in given[key]]
         if "column" in given:
             given["column"] = str(given["column"])
+        if "sheet" in given:
+            if not _is_entry(given["sheet"]):
+                raise InputError(f"sheet: expected the name of a sheet, not {given['sheet']!r:.60}")
+            given["sheet"] = str(given["sheet"])
+        if "positions" in given:
+            with naming("positions"):
+                given["positions"] = file_name(given["positions"])
         if "%" not in str(given.get("date_format", "%")) or not isinstance(given.get("date_format", ""), str):
             raise InputError(f'date_format: expected codes such as "%d/%m/%Y %H:%M", not {given["date_format"]!r:.60}')
         for key, known in ("length_unit", METRES), ("time_unit", SECONDS):

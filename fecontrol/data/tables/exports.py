@@ -169,12 +169,15 @@ def _sensors_in_columns(lines: list[str]) -> Table | None:
         if any(map(axis_of, headings)) or not any(map(LOOKS_NUMERIC.fullmatch, following)):
             continue
         body = ["" if index in positions else line for index, line in enumerate(lines)]
-        return _stack_sensors(table_below(Header(first - 1, separator, headings, 0), body), list(positions.values()))
+        sensors = [column for column in range(1, len(headings)) if any(row[column] for row in positions.values())]
+        rows = [["sensor", *headings[1:]], *positions.values()]
+        labels = [[row[0], *(row[sensor] for sensor in sensors)] for row in rows]
+        return stack_sensors(table_below(Header(first - 1, separator, headings, 0), body), sensors, labels)
     return None
 
 
-def _stack_sensors(table: Table, positions: list[list[str]]) -> Table:
-    sensors = [column for column in range(1, len(table.headings)) if any(row[column] for row in positions)]
+def stack_sensors(table: Table, sensors: list[int], labels: list[list[str]]) -> Table:
+    """Put the columns of the `sensors` below each other. Each of the `labels` is a heading, and an entry for each."""
     shared = [column for column in range(len(table.headings)) if column not in sensors]
     headings = [table.headings[column] for column in shared]
     # The corner often describes the row of names, and not the times below it.
@@ -182,13 +185,13 @@ def _stack_sensors(table: Table, positions: list[list[str]]) -> Table:
         headings[0] = "time"
     count = len(table.lines)
     columns: list[Sequence[str]] = [list(table.columns[column]) * len(sensors) for column in shared]
-    for row in [table.headings, *positions]:
-        columns.append([row[sensor] for sensor in sensors for _ in range(count)])
+    columns += [[entry for entry in row[1:] for _ in range(count)] for row in labels]
     columns.append([cell for sensor in sensors for cell in table.columns[sensor]])
     return replace(
         table,
-        headings=[*headings, "sensor", *(row[0] for row in positions), "value"],
+        headings=[*headings, *(row[0] for row in labels), "value"],
         columns=columns,
         lines=list(table.lines) * len(sensors),
         units={new: table.units[old] for new, old in enumerate(shared) if old in table.units},
+        stacked=True,
     )

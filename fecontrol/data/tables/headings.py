@@ -51,6 +51,7 @@ _LABELS = re.compile(
     r"(node|cell|element|point|scan|record|sample|row|sensor|probe|channel|station|run)?"
     r"(number|num|no|nr|id|ids|index|name|label)?"
 )
+_SENSORS = re.compile(r"(sensor|probe|channel|station|thermocouple|well)(number|num|no|nr|id|name|label)?|name|label")
 _BOOKKEEPING = re.compile(r"vtk\w+|arclength|pointsmagnitude|timestep|alarm\d+|unnamed\d+")
 _LONGEST = 200  # characters of a heading that are looked at, which bounds the cost of the patterns
 
@@ -111,6 +112,11 @@ def names_label(heading: str) -> bool:
     """Whether the column counts or names its rows, or is bookkeeping of the program that wrote it."""
     name = re.sub(r"[\W_]", "", without_unit(heading).casefold())
     return bool(_LABELS.fullmatch(name) or _BOOKKEEPING.fullmatch(name))
+
+
+def names_sensor(heading: str) -> bool:
+    """Whether the column says which sensor each row is from."""
+    return bool(_SENSORS.fullmatch(letters(heading)))
 
 
 def _split_suffix(name: str, known: Mapping[str, float]) -> tuple[str, str]:

@@ -9,13 +9,15 @@ import numpy as np
 from fecontrol.data.tables.choices import Choices
 from fecontrol.data.tables.columns import Roles, find_roles, named_column
 from fecontrol.data.tables.exports import parse_table, stack_parameters
-from fecontrol.data.tables.headings import DATES, METRES, SECONDS, TIMESTAMPS, letters
+from fecontrol.data.tables.headings import DATES, METRES, SECONDS, TIMESTAMPS, letters, names_label, names_sensor
+from fecontrol.data.tables.positions import Positions
+from fecontrol.data.tables.sources import table_in
 from fecontrol.data.tables.table import LARGEST, LOOKS_NUMERIC, MISSING, Table, comparable
 from fecontrol.data.tables.timestamps import DAY, elapsed_seconds, is_compact, looks_like_date
 from fecontrol.errors import InputError
 from fecontrol.mesh.arrays import distinct_rows
 from fecontrol.parallel import Array
-from fecontrol.text import naming, read_text
+from fecontrol.text import naming
 
 OVERLOAD_CODES = (9.9e37, 9.91e37, 9.96921e36, 3.40282e38, np.finfo(float).max)
 """Of either sign: the overload and the NaN of SCPI instruments, NetCDF's fill value, and the largest floats."""
@@ -60,17 +62,38 @@ class Readings:
     others: list[int]
     notes: list[str]
 
+    @property
+    def names(self) -> Sequence[str] | None:
+        """That of each reading's sensor, if a column has them."""
+        columns = [column for column in self.others if names_sensor(self.table.headings[column])]
+        return self.table.columns[columns[-1]] if columns else None
+
 
 def read_readings(path: Path, dimension: int, choices: Choices) -> Readings:
-    """The readings in a text file, for a space of that `dimension`."""
-    text = read_text(path)
-    with naming(path):
-        table = parse_table(text, choices.is_key)
-        if table is None:
-            raise InputError(f"found no header: {_header_advice(choices)}")
+    """The readings in a text file or a workbook, for a space of that `dimension`."""
+    if choices.positions is None:
+        table = table_in(path, choices.sheet, lambda text: parse_table(text, choices.is_key), _header_advice(choices))
+    else:
+        positions = Positions.read(choices.positions, choices)
+        table = table_in(path, choices.sheet, lambda text: positions.joined(text, choices), positions.advice)
+    with naming(path if table.sheet is None else f"{path}: sheet '{table.sheet:.40}'"):
+        if choices.positions is not None and table.stacked:
+            return _with_unplaced_noted(readings_of(table, dimension, replace(choices, column=table.headings[-1])))
         if "@" not in (choices.column or ""):  # else the user has picked one of COMSOL's columns
             table = stack_parameters(table)
         return readings_of(table, dimension, choices)
+
+
+def _with_unplaced_noted(readings: Readings) -> Readings:
+    """A logger's further columns may be a battery's voltage, or sensors whose names are misspelt."""
+    table = readings.table
+    numeric = [column for column in readings.others if table.has_numbers(column)]
+    unplaced = ", ".join(table.headings[column] for column in numeric if not names_label(table.headings[column]))
+    if not unplaced:
+        return readings
+    return replace(
+        readings, notes=[*readings.notes, f"these columns have no position, and are left out: {unplaced:.200}"]
+    )
 
 
 def readings_of(table: Table, dimension: int, choices: Choices) -> Readings:
@@ -127,7 +150,7 @@ def _header_advice(choices: Choices) -> str:
         return "no line names the column of times; give its heading as time_column"
     return (
         "a line must name the columns, such as 'x,y,value'; give other names as coordinate_columns, "
-        "or an empty list for data that depend on time alone"
+        "an empty list for data that depend on time alone, or a table of the sensors' positions"
     )
 
 

@@ -40,6 +40,8 @@ class Table:
         separator: What stood between the entries. Semicolons suggest decimal commas.
         breaks: The lines between the rows that may start another set of data: comments and repeated headers.
         notes: What the user should be told about how the file was read.
+        sheet: That of a workbook, whose rows are the lines.
+        stacked: Whether each sensor had a column, and these have been put below each other as the last one.
     """
 
     headings: list[str]
@@ -49,6 +51,8 @@ class Table:
     separator: str = " "
     breaks: Sequence[int] = ()
     notes: Sequence[str] = ()
+    sheet: str | None = None
+    stacked: bool = False
 
     @cached_property
     def names(self) -> list[str]:

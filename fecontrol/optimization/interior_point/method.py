@@ -234,6 +234,8 @@ class InteriorPoint:
                 result.variation_costs[name] = entry.cost(entry.term.values(status.controls))
             if entry.term.field is not None:
                 result.multipliers[name] = entry.term.field(entry.barrier.force())
+            if entry.term.counts is not None:
+                result.approaches[name] = entry.term.approach(result.states)
             if entry.term.marker is not None:
                 result.active[name] = entry.term.marker(problem.active(entry, point))
         return result

@@ -125,7 +125,7 @@ class StepwiseSystem(ConjugateSystem):
         on_state = self._gathered.on_state.tocsc()
         own_borders = self._borders_by_step(len(compliances))
         for index in reversed(range(len(self._lengths))):
-            progress.report(f"factorising step {index + 1} of {len(self._lengths)}")
+            progress.report(f"factorising step {index + 1} of {len(self._lengths)}", 1 - index / len(self._lengths))
             plant = self._plants[index]
             unknowns = self._unknowns[index]
             border = own_borders[index]
@@ -232,7 +232,7 @@ class StepwiseSystem(ConjugateSystem):
         columns = loads.tocsc()
         result = np.empty((len(self._springs.with_ghosts(np.zeros(self._size))), loads.shape[1]))
         for first in range(0, loads.shape[1], BATCH):
-            progress.report(f"{first} of {loads.shape[1]} responses to the control")
+            progress.report(f"{first} of {loads.shape[1]} responses to the control", first / loads.shape[1])
             batch = columns[:, first : first + BATCH].T.toarray() * free
             states = np.array([self._solve(load, index) for load in batch])
             result[:, first : first + BATCH] = self._springs.with_ghosts(states).T

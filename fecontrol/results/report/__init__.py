@@ -1,0 +1,1 @@
+"""report.html: one file that shows a result in a browser, without a network."""

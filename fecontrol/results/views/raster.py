@@ -1,0 +1,117 @@
+"""Pixels over a mesh. Each rank evaluates those in its own cells, so only the image is ever gathered."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from fecontrol.fem.points import IN_THE_CELL
+from fecontrol.mesh.parts import bounding_box, interior, rounding_of
+from fecontrol.parallel import Array, summed
+from fecontrol.results.probes import Geometry, Probe
+from fecontrol.results.views.quantities import Quantity
+
+LEAST_PIXELS = 16
+"""The shorter side of a slender mesh gets this many."""
+CAPTION_DIGITS = 2
+"""The digits after the first with which a caption gives the position of a slice."""
+
+
+class Plane(NamedTuple):
+    """Where the coordinate along the axis `normal` has this `level`."""
+
+    normal: int
+    level: float
+
+
+class Raster:
+    """Points along an interval, across a flat mesh, or on a `plane` through a solid one.
+
+    Args:
+        mesh: The mesh.
+        geometry: That of its cells.
+        pixels: Their number along the longest side.
+        plane: For a solid mesh.
+
+    Attributes:
+        axes: The one or two axes that the image shows.
+        extent: For each of them, a row with its lower and its upper end.
+        shape: The number of pixels along each.
+        centres: The coordinates of the pixels along each.
+        caption: Says where a slice lies.
+        inside: Marks the pixels that lie in the mesh.
+    """
+
+    def __init__(self, mesh: dolfinx.mesh.Mesh, geometry: Geometry, pixels: int, plane: Plane | None = None) -> None:
+        self._comm = mesh.comm
+        box = bounding_box(mesh)
+        dimension = mesh.geometry.dim
+        self.axes = [axis for axis in range(dimension) if plane is None or axis != plane.normal]
+        self.extent = box[:, self.axes].T
+        lengths = np.ptp(self.extent, axis=1)
+        self.shape = np.maximum(pixels * lengths / lengths.max(), LEAST_PIXELS).astype(int)
+        self.centres = [
+            low + (high - low) * (np.arange(count) + 0.5) / count
+            for (low, high), count in zip(self.extent, self.shape, strict=True)
+        ]
+
+        points = np.zeros((np.prod(self.shape), 3))
+        points[:, self.axes] = np.stack(np.meshgrid(*self.centres, indexing="ij"), axis=-1).reshape(len(points), -1)
+        cells = interior(mesh).entities
+        self.caption = ""
+        if plane is not None:
+            points[:, plane.normal] = plane.level
+            self.caption = _caption(plane, np.ptp(box[:, plane.normal]))
+            lowest, highest = (corners[:, plane.normal] for corners in geometry.boxes())
+            cells = cells[(lowest <= plane.level) & (plane.level <= highest)]
+        holders = _holders(points, cells, mesh)
+        self._mine = holders >= 0
+        self.inside = summed(mesh.comm, self._mine).reshape(self.shape) > 0
+        cells = holders[self._mine]
+        self._probe = Probe(cells, geometry.references(cells, points[self._mine, :dimension]))
+
+    @property
+    def size(self) -> int:
+        return len(self._mine)
+
+    @property
+    def slender(self) -> bool:
+        """Whether it must be stretched, or would show as a line."""
+        return bool(min(self.shape) <= LEAST_PIXELS)
+
+    def reader(self, quantity: Quantity) -> Callable[[int], Array]:
+        """A function of the row that returns the image on every rank, with NaN outside the mesh."""
+        read = quantity.reader(self._probe)
+
+        def image(row: int) -> Array:
+            values = np.full(self.size, -np.inf)
+            own = read(row)
+            values[self._mine] = np.where(np.isfinite(own), own, -np.inf)
+            self._comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+            return np.where(values > -np.inf, values, np.nan).reshape(self.shape)
+
+        return image
+
+
+def _holders(points: Array, cells: Array, mesh: dolfinx.mesh.Mesh) -> Array:
+    """For each point, one of the `cells` that holds it, or -1."""
+    holders = np.full(len(points), -1)
+    if len(cells):
+        tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, entities=cells)
+        candidates = dolfinx.geometry.compute_collisions_points(tree, points)
+        indices = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
+        # DOLFINx's own test of the candidates has an absolute tolerance, which a small mesh falls within.
+        distances = dolfinx.geometry.squared_distance(mesh, mesh.topology.dim, candidates.array, points[indices])
+        size = np.ptp(points, axis=0).max()
+        held = distances <= (IN_THE_CELL * size + rounding_of(points)) ** 2
+        holders[indices[held]] = candidates.array[held]
+    return holders
+
+
+def _caption(plane: Plane, length: float) -> str:
+    rounded = round(plane.level, CAPTION_DIGITS - int(np.floor(np.log10(length))))
+    # Adding zero turns -0 into 0.
+    return f"{'xyz'[plane.normal]} = {rounded + 0:.12g}"

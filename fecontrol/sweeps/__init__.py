@@ -1,0 +1,1 @@
+"""One problem over the values of one of its entries."""
