@@ -2,12 +2,12 @@
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo quick test test-all lint bench reproduce docker-test
+.PHONY: demo quick test test-all lint docs browser bench reproduce docker-test
 
 demo: .venv/installed
 	$(BIN)/python demos/poisson.py
 	@cat out/poisson/summary.json
-	@echo "The plot is out/poisson/solution.png, and out/poisson/solution.pvd opens in ParaView."
+	@echo "Open out/poisson/report.html in a browser, solution.png for a glance, or solution.pvd in ParaView."
 	@if [ -n "$$DISPLAY$$WAYLAND_DISPLAY" ]; then xdg-open out/poisson/solution.png >/dev/null 2>&1 & fi
 
 lint: .venv/installed-tests
@@ -22,13 +22,20 @@ PYTEST := $(BIN)/python -m pytest -q
 ON_TWO_RANKS := $(BIN)/mpiexec -n 2 $(PYTEST) -p no:cacheprovider
 
 # The second run finds the forms that the first has compiled.
-test: lint
+test: lint browser
 	OMP_NUM_THREADS=1 $(PYTEST) -n 2 -m "not thorough"
 	OMP_NUM_THREADS=1 $(ON_TWO_RANKS) -m "not launcher and not one_rank and not thorough" --sample 3
 
-test-all: lint
+test-all: lint browser
 	OMP_NUM_THREADS=1 $(PYTEST) -n 2
 	OMP_NUM_THREADS=1 $(ON_TWO_RANKS) -m "not launcher and not one_rank"
+
+browser:
+	@scripts/browser.sh
+
+docs: .venv/installed-docs
+	$(BIN)/python docs/build.py build/docs
+	@echo "The manual is build/docs/site/index.html."
 
 bench: .venv/installed .venv-peers/installed
 	$(BIN)/python benchmarks/run.py $(TABLES)
@@ -44,7 +51,11 @@ docker-test:
 	@touch $@
 
 .venv/installed-tests: .venv/installed
-	@scripts/environment.sh .venv --editable ".[dolfinx,test]"
+	@scripts/environment.sh .venv --editable ".[dolfinx,docs,test]"
+	@touch $@
+
+.venv/installed-docs: .venv/installed
+	@scripts/environment.sh .venv --editable ".[dolfinx,docs]"
 	@touch $@
 
 # dolfinx-adjoint asks for a fenics-dolfinx that pip cannot find; the wheel provides it.

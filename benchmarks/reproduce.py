@@ -8,6 +8,7 @@ import tempfile
 
 from mpi4py import MPI
 
+import matplotlib.image
 import numpy as np
 from matplotlib.figure import Figure
 from pages import ROOT, fill, table
@@ -20,6 +21,8 @@ sys.path.insert(0, str(ROOT / "demos"))
 from published import TABLES, show
 
 IMAGES = ROOT / "docs/images"
+PART_ROWS = 628
+"""The rows of pixels of the first two bands."""
 
 
 def study_of(name, setting):
@@ -123,10 +126,17 @@ def derivative_bounds():
     fill("papers.md", "derivative", "\n".join(demo("derivative_bounds")["tables"]))
 
 
+def part():
+    """The README shows the top of this run's picture."""
+    Case(read_tables(ROOT / "demos/part/heating.toml"), MPI.COMM_SELF).problem.solve().save("part")
+    picture = matplotlib.image.imread("part/solution.png")
+    matplotlib.image.imsave(IMAGES / "part.png", picture[:PART_ROWS])
+
+
 if __name__ == "__main__":
     papers = {
         function.__name__: function
-        for function in (mixed_linear, mixed_semilinear, bounded_variation, derivative_bounds, heat)
+        for function in (mixed_linear, mixed_semilinear, bounded_variation, derivative_bounds, heat, part)
     }
     IMAGES.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:

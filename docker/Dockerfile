@@ -13,7 +13,7 @@ RUN apt-get update \
 
 # For a package index with a private certificate authority: the path of a mounted bundle.
 ARG PIP_CERT
-COPY pyproject.toml constraints.txt README.md /tmp/source/
+COPY pyproject.toml constraints.txt README.md LICENSE /tmp/source/
 COPY fecontrol /tmp/source/fecontrol
 RUN python3 -m venv /opt/venv \
     && /opt/venv/bin/pip install --no-cache-dir --constraint /tmp/source/constraints.txt "/tmp/source[dolfinx]" \

@@ -30,4 +30,4 @@ inside="$builder run --isolation chroot --volume $results:/results $container --
 $inside python /demos/poisson.py
 $inside mpiexec -n 2 fecontrol solve /demos/part/heating.toml --output part
 grep '"ranks": 2' "$results/part/summary.json"
-ls "$results/out/poisson/solution.png" "$results/part/solution.png"
+ls "$results/out/poisson/solution.png" "$results/part/solution.png" "$results/part/report.html"

@@ -99,7 +99,8 @@ class Problem:
             estimate: Whether to estimate the objective's error, which `adapt` does in any case.
             tolerance: For the optimality residual. The default depends on the method.
             max_iterations: The most steps of the optimiser.
-            method: The optimiser: "automatic", "newton", "trust-region", "interior-point" or "jumps".
+            method: The optimiser: "automatic", "newton", "trust-region", "interior-point" or "jumps". One that does
+                not apply is refused, with the reason.
             kkt: How the first two solve for their steps: "automatic", "reduced", "block" or "direct".
             petsc: PETSc options, with their prefixes.
             verbose: Whether the first rank prints the iterations to standard error.
@@ -108,6 +109,7 @@ class Problem:
         Raises:
             InputError: If a part or an argument is wrong.
             ConvergenceError: If no optimum is found; its subclass InfeasibleError if there is none.
+            MemoryError: If MUMPS or PETSc runs out of memory. The message names the remedy.
         """
         started = time.perf_counter()
         self._check_parts()
@@ -172,7 +174,7 @@ class Problem:
         return _solution_of(solved)
 
     def reduced(self) -> ReducedFunctional:
-        """Value, gradient and Hessian action as functions of the control's coefficients, with their bounds."""
+        """Value, gradient and Hessian action as functions of the controls' coefficients. A variational one has none."""
         self._check_parts()
         unsupported = []
         for name, control in named_controls(self.control).items():

@@ -2,10 +2,12 @@
 
 import gc
 import logging
+import shutil
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from tqdm import tqdm
 
@@ -65,6 +67,11 @@ class Meter(tqdm):
     """A progress bar without tqdm's watching thread, in which a collection could free PETSc objects."""
 
     monitor_interval = 0
+
+    def __init__(self, **options: Any) -> None:
+        # A terminal may state a size of zero, on which tqdm would show nothing.
+        size = shutil.get_terminal_size()
+        super().__init__(ncols=size.columns - 1, nrows=size.lines, **options)
 
 
 class Bar:

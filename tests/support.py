@@ -16,7 +16,7 @@ import scipy.spatial
 import ufl
 
 # Users are handed these types, and never construct them.
-HANDED = {"Field", "Jumps", "Measurements", "ReducedFunctional", "Solution", "Study", "TaylorTest"}
+HANDED = {"Field", "Jumps", "Measurements", "ReducedFunctional", "Solution", "Study", "Sweep", "TaylorTest"}
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "demos" / "cases"

@@ -3,6 +3,7 @@
 import inspect
 
 import dolfinx
+import numpy as np
 import pytest
 import ufl
 from inputs import held, lagrange, optimum, stiffness, total_state
@@ -224,6 +225,22 @@ ROWS = {
         lambda: {"self": solved(IN_TIME), "name": "state", "mesh": MESH},
         lambda: {"self": solved(), "name": "control", "mesh": FINER, "final": True},
     ),
+    fc.Solution.at: (
+        np.sum,
+        lambda: {"self": solved(), "points": [0.3]},
+        lambda: {"self": solved(IN_TIME), "points": [0.5], "name": "control"},
+    ),
+    fc.sweep: (
+        lambda result: result.runs[-1]["objective"],
+        {"problem": fc.Problem(ROD, TARGET, CONTROL), "key": "control.l2", "values": [1e-3]},
+        {
+            "problem": fc.Problem(IN_TIME, TARGET, CONTROL),
+            "key": "control.l1",
+            "values": [1],
+            "noise": 1,
+            "options": None,
+        },
+    ),
     fc.convergence_study: (
         lambda result: result.errors("state")[-1],
         {"build": study, "levels": [2, 3], "verbose": False},
@@ -241,6 +258,8 @@ REFUSED = {
     (fc.Symbol, "shape"),
     (fc.Time, "mesh"),
     (fc.convergence_study, "options"),
+    (fc.sweep, "noise"),
+    (fc.sweep, "options"),
 }
 # These act only in a setting of their own. The tests of the keys of case files have one for each.
 WITH_THE_KEYS = {
@@ -250,7 +269,7 @@ WITH_THE_KEYS = {
     fc.Sensors: set(SENSOR_KEYS.split()) - {"weight"},
 }
 # These change only what is printed, which `test_progress.py` tests.
-PRINTING = {fc.Problem.simulate: {"verbose"}}
+PRINTING = {fc.Problem.simulate: {"verbose"}, fc.sweep: {"verbose"}}
 FIXED = {"mesh", "degree", "space"}
 TESTED_ELSEWHERE = {"Constraints", "Solution", "load", "read_measurements", "read_mesh", "refine"}
 
@@ -289,7 +308,7 @@ def test_assigning_an_option_is_like_passing_it(target):
     figure, start, changes = ROWS[target]
     for name, value in changes.items():
         part = target(**start)
-        if name in FIXED and target is not fc.Control:
+        if name in FIXED and target not in (fc.Control, fc.Parabolic):
             with pytest.raises(fc.InputError, match=f"{name}: cannot be changed"):
                 setattr(part, name, value)
         elif (target, name) not in REFUSED:

@@ -20,7 +20,8 @@ GIVEN = {"fc": fc, "np": np, "ufl": ufl, "dolfinx": dolfinx, "MPI": MPI}
 GIVEN |= {"rod": box("interval", 16), "plate": box("triangle", 8)}
 METHODS = {
     "Problem": {"solve", "simulate", "reduced"},
-    "Solution": {"summary", "transfer", "save"},
+    "Solution": {"summary", "at", "plot", "transfer", "save"},
+    "Sweep": {"plot", "save"},
     "ReducedFunctional": {"value", "gradient", "hessian", "riesz", "control"},
     "Study": {"errors", "rates", "table", "plot"},
     "Measurements": {"__call__", "check_times"},
@@ -46,7 +47,9 @@ def test_each_argument_is_documented(name):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_runs(name, shared_path, monkeypatch):
     monkeypatch.chdir(shared_path)
-    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, dict(GIVEN), name, None, None)
+    methods = [getattr(PUBLIC[name], method) for method in sorted(METHODS.get(name, ()))]
+    text = "\n".join(item.__doc__ for item in [PUBLIC[name], *methods])
+    example = doctest.DocTestParser().get_doctest(text, dict(GIVEN), name, None, None)
     report = []
     results = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example, out=report.append)
     assert results.attempted

@@ -3,13 +3,15 @@
 import math
 import re
 
+import nbclient
+import nbformat
 import pytest
-from support import ROOT, WORLD
+from support import ROOT, WORLD, run
 
 from fecontrol.cases.case import Case
 from fecontrol.cases.case_file import KEYS, read_tables
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def samples(page, language):
@@ -53,3 +55,27 @@ def test_every_case_key_is_in_the_reference():
 def test_links():
     links = [page.parent / target for page in PAGES for target in re.findall(r"\]\(([^)#]+)", page.read_text())]
     assert [link for link in links if not link.exists()] == []
+
+
+@pytest.mark.launcher
+def test_the_notebook_runs_and_shows_its_results(tmp_path):
+    notebook = nbformat.read(ROOT / "demos/notebook.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    curve, solution, peak = (cell.outputs[-1].data for cell in notebook.cells if cell.get("outputs"))
+    assert "image/png" in curve
+    assert "<td>terms.sensors</td>" in solution["text/html"]
+    assert "data:image/png" in solution["text/html"]
+    assert float(peak["text/plain"]) == pytest.approx(0.13, abs=0.011)
+
+
+@pytest.mark.launcher
+def test_the_site_builds_without_a_warning(tmp_path):
+    done = run(ROOT / "docs/build.py", tmp_path, "poisson")
+    assert done.returncode == 0, done.stderr
+    site = tmp_path / "site"
+    reference = (site / "reference.html").read_text()
+    assert 'id="fecontrol.Solution.at"' in reference
+    assert "The factor of the quadratic cost" in reference
+    assert 'id="fecontrol.Tracking.integrals"' not in reference
+    assert "_images/poisson-0.png" in (site / "gallery.html").read_text()
+    assert "morozov" in (site / "searchindex.js").read_text()

@@ -61,8 +61,8 @@ def test_no_imports_form_a_circle():
 
 
 def test_every_exported_name_is_in_the_reference():
-    reference = (ROOT / "docs/python.md").read_text()
-    assert [name for name in fc.__all__ if f"`{name}" not in reference] == []
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in fc.__all__ if f":: fecontrol.{name}\n" not in reference] == []
 
 
 @pytest.mark.launcher

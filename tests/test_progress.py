@@ -27,3 +27,14 @@ def test_a_simulation_is_silent_on_request(verbose, monkeypatch, capfd):
     monkeypatch.setattr(run, "SILENCE", 0)
     fc.Problem(fc.Elliptic(box("triangle", 4)), fc.Tracking(state=1), fc.Control(l2=1)).simulate(1, verbose=verbose)
     assert bool(capfd.readouterr().err) == (verbose and WORLD.rank == 0)
+
+
+def test_a_terminal_gets_a_bar_through_the_steps_that_leaves_no_line(monkeypatch, capsys):
+    monkeypatch.setattr(run, "BAR_DELAY", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    monkeypatch.setattr(progress.Meter, "update", lambda meter, count: meter.refresh())
+    heat = fc.Parabolic(fc.Elliptic(box("interval", 4), reaction=lambda y: y**3, source=1), [0, 1, 2])
+    fc.Problem(heat).simulate()
+    shown = capsys.readouterr().err
+    assert ("nonlinear solve 2 of 2 |" in shown) == (WORLD.rank == 0)
+    assert "\n" not in shown

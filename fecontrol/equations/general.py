@@ -31,13 +31,17 @@ class Equation(StationaryEquation):
 
     Args:
         space: The DOLFINx function space of the state and the test function.
-        residual: A function (y, u, v) that returns a UFL form. With named controls, u is a dict of them.
+        residual: A function (y, u, v) that returns a UFL form. u includes the control's weight, and is zero outside
+            its place. With named controls, u is a dict of them.
         boundary: Maps a place to {"dirichlet": g}, with "component": i for one part of a mixed or vector space,
-            or (i, j) for one part of that.
-        bcs: DOLFINx's own conditions, on `space` or its sub-spaces.
+            or (i, j) for one part of that, as on a slip wall. What it does not name is natural. A discontinuous space
+            needs its condition in the residual.
+        bcs: DOLFINx's own conditions, on `space` or its sub-spaces. They are constant in time, unless the value is a
+            `Time`. Later ones override earlier ones, and `boundary` overrides them all.
         mass: A function (y, v) that returns the form under the time derivative, inner(y, v) dx by default.
-            It may be nonlinear in y and hold `Time`. Each step takes its difference between the step's two ends.
-        guess: Starts the first nonlinear solve.
+            It may be unsymmetric, be nonlinear in y and hold `Time`. Each step takes its difference between the step's
+            two ends. A stationary problem does not use it.
+        guess: Starts the first nonlinear solve. A linear equation does not use it.
         null_space: The component that the equation determines only up to a constant, such as the pressure of an
             enclosed flow; () for a scalar state. Its mean is set to zero.
 

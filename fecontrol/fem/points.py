@@ -90,7 +90,7 @@ def holding_cells(points: Array, mesh: dolfinx.mesh.Mesh, key: str, hint: str = 
         candidates = dolfinx.geometry.compute_collisions_points(tree, places)
         indices = np.repeat(np.arange(len(places)), np.diff(candidates.offsets))
         cells = candidates.array.copy()
-        distances = np.sqrt(dolfinx.geometry.squared_distance(mesh, mesh.topology.dim, cells, places[indices]))
+        distances = np.sqrt(_squared_distances(places[indices], cells, mesh))
     nearest = np.full(len(places), np.inf)
     np.minimum.at(nearest, indices, distances)
     mesh.comm.Allreduce(MPI.IN_PLACE, nearest, MPI.MIN)
@@ -102,6 +102,17 @@ def holding_cells(points: Array, mesh: dolfinx.mesh.Mesh, key: str, hint: str = 
         others = f", as {outside.sum() - 1} nearer ones do" if outside.sum() > 1 else ""
         raise InputError(f"{key}: the point ({worst}) lies {misses.max():.3g} outside the mesh{others}{hint}")
     return indices[holding], cells[holding]
+
+
+def _squared_distances(places: Array, cells: Array, mesh: dolfinx.mesh.Mesh) -> Array:
+    """DOLFINx has an absolute tolerance here, so a small mesh is magnified meanwhile. A power of two is exact."""
+    nodes = mesh.geometry.x
+    factor = 2.0 ** max(0, -np.frexp(np.ptp(nodes, axis=0).max())[1])
+    nodes *= factor
+    try:
+        return dolfinx.geometry.squared_distance(mesh, mesh.topology.dim, cells, factor * places) / factor**2
+    finally:
+        nodes /= factor
 
 
 def _in_space(points: Array) -> Array:
@@ -118,6 +129,6 @@ def _distances(places: Array, mesh: dolfinx.mesh.Mesh) -> Array:
         tree = dolfinx.geometry.bb_tree(mesh, dimension, entities=owned)
         midpoints = dolfinx.geometry.create_midpoint_tree(mesh, dimension, owned)
         cells = dolfinx.geometry.compute_closest_entity(tree, midpoints, mesh, places)
-        squares[:] = dolfinx.geometry.squared_distance(mesh, dimension, cells, places)
+        squares[:] = _squared_distances(places, cells, mesh)
     mesh.comm.Allreduce(MPI.IN_PLACE, squares, MPI.MIN)
     return np.sqrt(squares)

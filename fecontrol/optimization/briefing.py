@@ -46,6 +46,7 @@ def briefing(system: System, outcome: Outcome, controls: Sequence[CapturedContro
             approaches=outcome.approaches,
             places={control.name: control.place for control in controls if control.name and control.place},
             sources={control.name: control.points for control in controls if control.points is not None},
+            centred=[control.name for control in controls if control.centred],
         )
 
     return cache(brief)

@@ -39,6 +39,7 @@ class CapturedControl:
         means: For a cellwise constant control, gives the cell means of an expression.
         place: The part that a number acts on, unless that is the whole domain or its field shows it.
         points: Those of point sources.
+        centred: Whether an l2 cost pulls it towards zero.
     """
 
     def __init__(
@@ -62,6 +63,7 @@ class CapturedControl:
         is_everywhere = control.part.whole and not control.part.on_boundary
         self.place = None if self.fields or slot.space == "points" or is_everywhere else control.part
         self.points = control.points if isinstance(control, PointSources) else None
+        self.centred = bool(slot.settings.l2) and slot.settings.reference is None
         self.means: Callable[[Expression], Field] | None = None
         if slot.space == "constant" and slot.name is None and slot.assembler is assembler:
             self.means = partial(_cell_means, control)

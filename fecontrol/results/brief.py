@@ -1,6 +1,6 @@
 """What a problem has asked of its solution, which pictures, tables and the report set beside it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fecontrol.data.fields import Field
@@ -41,6 +41,7 @@ class Brief:
         approaches: By the name of a bound on the state, a row of state and bound where they are closest in each row.
         places: The parts of named numbers that do not act on the whole domain.
         sources: The points of each control that has any.
+        centred: The controls whose l2 cost pulls them towards zero.
     """
 
     comparisons: Sequence[Comparison] = ()
@@ -49,3 +50,4 @@ class Brief:
     approaches: Mapping[str, Array] = field(default_factory=dict)
     places: Mapping[str, Part] = field(default_factory=dict)
     sources: Mapping[str | None, Array] = field(default_factory=dict)
+    centred: Collection[str | None] = ()

@@ -34,6 +34,8 @@ LABEL_HEIGHT = 0.7
 HEADING_HEIGHT = 0.4
 
 MOST_NUMBERS = 12
+LEVEL_CHARACTERS = 30
+"""Names along an axis that are longer together are tilted."""
 PLAIN_POWERS = (-3, 5)
 """Between these powers of ten, ticks are written out."""
 MARGIN = 0.05
@@ -74,11 +76,9 @@ class Picture(Figure):
 
 def figure(groups: Sequence[Group], heading: str, dots_per_inch: int) -> Figure:
     """The groups fill one band after the other."""
-    bands: list[list[Group]] = [[]]
-    for group in groups:
-        if bands[-1] and sum(member.panels for member in bands[-1]) + group.panels > COLUMNS:
-            bands.append([])
-        bands[-1].append(group)
+    # Fewer columns leave smaller gaps, if they need no further band.
+    widths = range(max(group.panels for group in groups), COLUMNS + 1)
+    bands = min((_bands(groups, width) for width in widths), key=len)
     columns = max(sum(group.panels for group in band) for band in bands)
     heights = [max(group.height for group in band) for band in bands]
     result = Picture(
@@ -94,6 +94,15 @@ def figure(groups: Sequence[Group], heading: str, dots_per_inch: int) -> Figure:
             group.draw(area, [cells[index] for index in range(group.panels)])
             column += group.panels
     return result
+
+
+def _bands(groups: Sequence[Group], width: int) -> list[list[Group]]:
+    bands: list[list[Group]] = [[]]
+    for group in groups:
+        if sum(member.panels for member in bands[-1]) + group.panels > width:
+            bands.append([])
+        bands[-1].append(group)
+    return bands
 
 
 def chart(content: Chart) -> Group:
@@ -114,7 +123,8 @@ def chart(content: Chart) -> Group:
         _readable(axes.xaxis, offset=True)
         _readable(axes.yaxis, offset=False)
         if content.ticks:
-            axes.set_xticks(range(len(content.ticks)), map(literal, content.ticks), rotation=60, fontsize="x-small")
+            axes.set_xticks(range(len(content.ticks)), map(literal, content.ticks), fontsize="x-small")
+            axes.tick_params(axis="x", rotation=60 * (sum(map(len, content.ticks)) > LEVEL_CHARACTERS))
         elif content.abscissa in ("index", "sensor"):
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         axes.grid(alpha=0.3)
@@ -140,7 +150,9 @@ def landmarks(content: Sequence[Landmark], outline: Array) -> Group:
         for index, landmark in enumerate(content):
             _fill(axes, landmark.corners, np.tile(to_rgba(f"C{index}"), (len(landmark.corners), 1)))
         handles = [Patch(color=f"C{index}") for index in range(len(content))]
-        axes.legend(handles, [landmark.label for landmark in content], fontsize="x-small", loc="upper right")
+        area.legend(
+            handles, [landmark.label for landmark in content], fontsize="x-small", ncols=3, loc="outside lower center"
+        )
 
     return Group(1, CHART_HEIGHT, draw)
 

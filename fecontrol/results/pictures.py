@@ -1,6 +1,7 @@
 """A picture of a solution. All ranks sample the fields into panels of bounded size, which one of them can draw."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -73,15 +74,22 @@ def _sampled(stage: Stage) -> Callable[[], "Figure"]:
 
 
 def _frames(stage: Stage) -> list[Frames]:
+    """A solid first shows its state and its misfit from the outside."""
     scheme = stage.snapshot.scheme
-    result = []
+    outsides = []
+    others = []
     for quantity in stage.quantities[:MOST_FIELDS]:
         canvases = stage.canvases(quantity)
         rows = _rows_at(GRAPH_SHARES if graph_of(canvases[0]) else MAP_SHARES, scheme)
-        if quantity.kind == "state" and stage.solid:
-            result.append(frames_of(quantity, [stage.rough_surface], rows))
-        result.append(frames_of(quantity, canvases, rows))
-    return result
+        frames = frames_of(quantity, canvases, rows)
+        of_state = quantity.kind == "state" or (quantity.kind == "misfit" and quantity.signed)
+        if of_state and stage.solid and not quantity.field.on_boundary:
+            outside = frames_of(quantity, [stage.rough_surface], rows)
+            limits = quantity.limits([view for views in [*frames.values, *outside.values] for view in views])
+            frames = replace(frames, limits=limits)
+            outsides.append(replace(outside, limits=limits))
+        others.append(frames)
+    return outsides + others
 
 
 def _rows_at(shares: tuple[float, ...], scheme: TimeScheme) -> list[int]:

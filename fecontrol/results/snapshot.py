@@ -71,6 +71,11 @@ def control_field(name: str | None) -> str:
     return "control" if name is None else f"control_{name}"
 
 
+def control_name(field: str) -> str | None:
+    """The inverse of `control_field`."""
+    return None if field == "control" else field.removeprefix("control_")
+
+
 def is_control_field(name: str) -> bool:
     return name == "control" or name.startswith("control_")
 

@@ -37,7 +37,11 @@ type SolutionField = dolfinx.fem.Function | Expression | Field
 class Solution:
     """A solved problem, from `Problem.solve`, `Problem.simulate` or `load`.
 
-    Every rank must ask for a field or the summary together.
+    A field is a DOLFINx function, or a UFL expression where it is none, and None if the problem has no such field.
+    In time it is a sequence with an entry for each of the `instants`. A boundary control has meaning on its
+    boundary alone, and one that is discontinuous between facets is a function on a submesh.
+
+    Every rank must ask for a field or the summary together. A notebook shows a solution's summary and its picture.
 
     Attributes:
         mesh: The mesh of the fields.
@@ -124,7 +128,7 @@ class Solution:
 
     @cached_property
     def multipliers(self) -> dict[str, SolutionField]:
-        """The density of each constraint's multiplier, by the constraint's name; for "tv", the field Phi."""
+        """The density of each constraint's multiplier, by its name; for "tv" or "tv_NAME", the field Phi."""
         return self._group("multiplier_")
 
     @cached_property

@@ -45,7 +45,7 @@ class Sweep:
         >>> problem = fc.Problem(fc.Elliptic(rod), fc.Tracking(state=1), fc.Control(l2=1))
         >>> curve = fc.sweep(problem, "control.l2", [1e-2, 1e-3, 1e-4], verbose=False)
         >>> [round(run["misfit"], 2) for run in curve.runs]
-        [0.2, 0.09, 0.05]
+        [0.19, 0.09, 0.05]
         >>> curve.save("costs")
     """
 
@@ -75,7 +75,7 @@ class Sweep:
         # The search for the noise leaves runs close to the last, whose labels would cover each other.
         labelled = [run for run in runs if run["value"] == self.value or not self._is_near_chosen(run)]
         for run in labelled:
-            label = literal(_cell(run["value"], digits=3))
+            label = literal(as_cell(run["value"], digits=3))
             axes.annotate(label, (run[across], run["misfit"]), (4, 4), textcoords="offset points", fontsize="small")
             if run["value"] == self.value:
                 axes.plot(run[across], run["misfit"], "*", markersize=14, label=f"meets the noise {self.noise:g}")
@@ -101,7 +101,7 @@ class Sweep:
 
     def __str__(self) -> str:
         headings, rows = self._table()
-        cells = [headings, *([_cell(entry) for entry in row] for row in rows)]
+        cells = [headings, *([as_cell(entry) for entry in row] for row in rows)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
         if self.value is not None:
@@ -145,7 +145,7 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, int | float | str | None) else str(value)
 
 
-def _cell(entry: Any, digits: int = 6) -> str:
+def as_cell(entry: Any, digits: int = 6) -> str:
     if entry is None:
         return "-"
     return f"{entry:.{digits}g}" if isinstance(entry, float) else f"{entry!s:.40}"

@@ -17,7 +17,7 @@ from fecontrol.problem import Problem
 from fecontrol.progress import Meter, warning_once
 from fecontrol.results.solution import Solution
 from fecontrol.sweeps.noise import meeting
-from fecontrol.sweeps.record import Sweep
+from fecontrol.sweeps.record import Sweep, as_cell
 
 type Build = Callable[[Any], tuple[Problem, Mapping[str, Any]]]
 """Returns the problem for a value, and the arguments of its `solve`."""
@@ -145,7 +145,7 @@ class Runner:
             self._bar.update()
         elif self._verbose:
             count = f"run {len(self.sweep.runs)}" + ("" if planned is None else f" of {planned}")
-            print(f"{count}: {self.sweep.key} = {run['value']}: {finding}", file=sys.stderr, flush=True)
+            print(f"{count}: {self.sweep.key} = {as_cell(run['value'])}: {finding}", file=sys.stderr, flush=True)
 
 
 def _factors(problem: Problem) -> dict[str, float]:

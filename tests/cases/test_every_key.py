@@ -7,6 +7,7 @@ import argparse
 import contextlib
 from functools import cache
 
+import openpyxl
 import pytest
 from support import WORLD
 
@@ -62,10 +63,14 @@ FILES = {
     "log.csv": LOG,
     "probes.csv": LOG,
     "other.csv": LOG.replace(",3,", ",30,"),
+    "wide.csv": "t,A,B\n43200,1,2\n86400,3,5\n",
+    "near.csv": "name,x\nA,0.1\nB,0.9\n",
+    "far.csv": "name,x\nA,0.5\nB,0.1\n",
     "rod.msh": "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n1 0 0 0\n2 0.3 0 0\n3 1 0 0\n$EndNodes\n"
     "$Elements\n2\n1 1 1 7 1 2\n2 1 1 7 2 3\n$EndElements\n",
 }
 
+IN_TIME = ("time.end=86400", "time.steps=2")
 # Each row is a case, the settings that lead up to the one under test, and that one.
 ACTING = [
     ("heat", "define.load=2"),
@@ -79,6 +84,20 @@ ACTING = [
     ("heat", "data.measured.missing=[3]"),
     ("heat", "data.measured.select.run=2"),
     ("heat", "data.measured.select={}", "data.measured.average=true"),
+    (
+        "rod",
+        *IN_TIME,
+        "data.measured={file='book.xlsx', sheet='1'}",
+        "objective.state=measured",
+        "data.measured.sheet=2",
+    ),
+    (
+        "rod",
+        *IN_TIME,
+        "data.measured={file='wide.csv', positions='near.csv'}",
+        "objective.state=measured",
+        "data.measured.positions=far.csv",
+    ),
     ("heat", "equation.diffusion=2e-5"),
     ("heat", "equation.advection=[2e-5]"),
     ("heat", "equation.source=2e-5"),
@@ -101,6 +120,7 @@ ACTING = [
     ("rod", "mesh.refine=1"),
     ("rod", "mesh.nodes=[0, 0.4, 1]"),
     ("rod", "mesh.file=rod.msh"),
+    ("rod", "mesh.file=rod.msh", "mesh.scale=2"),
     ("rod", "mesh={box=[[0, 0], [1, 1]], cells=2}", "mesh.shape=quadrilateral"),
     ("rod", "objective.state=x < 0.4", "quadrature.degree=1"),
     ("rod", "objective.state=x < 0.4", "quadrature.breaks=[0.4]"),
@@ -161,6 +181,8 @@ ACTING = [
     ("job", "objective.sensors.missing=[4]"),
     ("job", "objective.sensors.select.run=2"),
     ("job", "objective.sensors.weight=2"),
+    ("job", "objective.sensors={file='book.xlsx', sheet='1'}", "objective.sensors.sheet=2"),
+    ("job", "objective.sensors={file='wide.csv', positions='near.csv'}", "objective.sensors.positions=far.csv"),
     ("beam", "constraints.derivative_lower=-1"),
     ("beam", "constraints.derivative_upper=1"),
 ]
@@ -172,6 +194,8 @@ REFUSED = [
     ("rod", "objective.final_state=2", "objective.final_state"),
     ("rod", "time.initial=1", "time.end: is missing"),
     ("rod", "mesh.shape=triangle", "mesh.shape"),
+    ("rod", "mesh.scale=2", "mesh.scale: applies to a mesh file"),
+    ("heat", "data.measured.sheet=1", "sheet: applies to an xlsx workbook"),
     ("rod", "mesh={box=[[0, 0], [1, 1]], cells=2}", "quadrature.breaks=[0.5]", "only a 1D mesh"),
     ("rod", "control={actuators=[1], space='linear'}", "control.actuators"),
     ("rod", "boundary.xmin={where='x > 0.5', neumann=1}", "'xmin' already names a place"),
@@ -206,11 +230,19 @@ FLAGS = [
     (STUDY, "--refine both"),
     (STUDY, "--norm Linf"),
     (STUDY, "--output study"),
+    ("sweep rod.toml control.l2=1,2", "--set objective.state=2"),
+    ("sweep rod.toml control.l2=1,2", "--output sweep"),
+    ("sweep job.toml controls.a.l2=1", "--noise 3"),
 ]
 REFUSED_FLAGS = [
     ("solve rod.toml --resume", "needs the --output"),
     ("simulate rod.toml --set adapt.tolerance=1e-3", "simulate does not adapt"),
     ("study rod.toml --set exact.state=0 --set adapt.tolerance=1e-3", "study does not adapt"),
+    ("sweep rod.toml control.l2", "expected KEY=VALUE"),
+    ("sweep rod.toml control.l2=1,,2", "a value is missing"),
+    ("sweep rod.toml control.l3=1,2", "control.l3: unknown key"),
+    ("sweep rod.toml define.unused=1,2", "define.unused: has no effect"),
+    ("sweep rod.toml control.l2 --noise 1", "the objective has none"),
     ("study rod.toml", "needs at least one exact field"),
     ("study rod.toml --set exact.state=0 --refine both", "no .time. table"),
     ("study rod.toml --set exact.state=0 --levels 0", "--levels"),
@@ -218,10 +250,20 @@ REFUSED_FLAGS = [
 ]
 
 
+def write_workbook(path):
+    book = openpyxl.Workbook()
+    for value in 1, 2:
+        sheet = book.create_sheet(str(value))
+        for row in ["x", "t", "value"], [0, 43200, value], [1, 86400, value]:
+            sheet.append(row)
+    book.save(path)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def folder(tmp_path_factory):
     path = WORLD.bcast(tmp_path_factory.mktemp("cases"))
     on_first_rank(WORLD, lambda: [(path / name).write_text(text) for name, text in FILES.items()])
+    on_first_rank(WORLD, lambda: write_workbook(path / "book.xlsx"))
     with contextlib.chdir(path):
         yield path
 
@@ -288,7 +330,8 @@ def test_a_flag_changes_the_result(folder, line, flag):
         WORLD.barrier()
         written = sorted(folder.iterdir())
         WORLD.barrier()
-        return [row for row in text.splitlines() if not row.startswith("seconds")], written
+        rows = [row.split()[:3] for row in text.splitlines()] if words.startswith("sweep") else text.splitlines()
+        return [row for row in rows if "seconds" not in row], written
 
     assert effect(line) != effect(f"{line} {flag}")
 

@@ -226,7 +226,7 @@ def test_third_order_is_named(shared_path):
         ([("triangle", [[0, 1, 2]]), ("quad", [[0, 1, 2, 3]])], SQUARE, "mixes"),
         ([("triangle", [[0, 1, 1]])], SQUARE, "flat or tangled"),
         ([("quad", [[0, 1, 3, 2]])], SQUARE, "flat or tangled"),
-        ([("triangle", [[0, 1, 4]])], SQUARE, "Physical Volume"),
+        ([("line", [[0, 2]])], SQUARE, "Physical Surface"),
         ([("triangle", [[0, 1, 2]])], [[0, 0], [1, 0], [np.nan, 1]], "not finite"),
         ([("triangle", [[0, 1, 9]])], SQUARE, "does not have"),
         ([("triangle", [[0, 1, 2], [0, 1, 3], [0, 1, 4]])], SQUARE, "more than two cells"),

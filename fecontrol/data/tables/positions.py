@@ -72,10 +72,10 @@ class Positions:
     def _without_times(self, text: str, choices: Choices) -> Table | None:
         """The header is then known by the sensors' names alone."""
         names = self.namings[0]
-        log = parse_table(text, lambda heading: any(Table([heading], [], []).find(name) for name in names if name))
-        if log is None or any(map(axis_of, log.headings)):  # That is the table of the positions itself.
+        if parse_table(text, choices.is_key) is not None:  # It has coordinates, and may be the positions themselves.
             return None
-        return self._from_columns(log, names, choices)
+        log = parse_table(text, lambda heading: any(Table([heading], [], []).find(name) for name in names if name))
+        return None if log is None else self._from_columns(log, names, choices)
 
     def _from_columns(self, log: Table, names: Sequence[str], choices: Choices) -> Table | None:
         """Each sensor has a column."""

@@ -9,7 +9,7 @@ import numpy as np
 from fecontrol.objectives.readings import Fit
 from fecontrol.parallel import Array
 from fecontrol.results.amplitudes import Schedule, schedules_of
-from fecontrol.results.snapshot import Snapshot
+from fecontrol.results.snapshot import Snapshot, control_name
 from fecontrol.results.views.quantities import NOISE, Quantity
 from fecontrol.time.scheme import TimeScheme
 
@@ -58,7 +58,7 @@ def answer_charts(snapshot: Snapshot, quantities: Sequence[Quantity]) -> list[Ch
     if scheme.times is not None:
         for quantity in quantities:
             if quantity.kind == "control" and not quantity.field.steady:
-                name = quantity.name.removeprefix("control").removeprefix("_") or None
+                name = control_name(quantity.name)
                 if snapshot.amplitude_rows(name) is None:
                     charts.append(_of_control(quantity, brief.bounds.get(name, {}), scheme))
         charts += _of_state(quantities, scheme)

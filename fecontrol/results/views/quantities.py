@@ -9,15 +9,16 @@ from mpi4py import MPI
 import numpy as np
 
 from fecontrol.data.fields import Field
+from fecontrol.mesh.parts import bounding_box
 from fecontrol.parallel import Array
 from fecontrol.results import sampling
 from fecontrol.results.brief import MISFIT, OBSERVED, TARGET, Brief, Comparison
 from fecontrol.results.probes import Probe, at_corners
-from fecontrol.results.snapshot import INDICATOR_FIELD, Snapshot, is_control_field
+from fecontrol.results.snapshot import INDICATOR_FIELD, Snapshot, control_name, is_control_field
 
 NOISE = 1e-7
 """A variation below this share of a quantity's size comes from the solver's tolerance or from rounding."""
-EXACT_FIT = 1e-11
+EXACT_FIT = 1e-12
 """A misfit below this share of its target is rounding."""
 NEGLIGIBLE = 1e-4
 """Views that vary by less than this share of the whole field's range get that whole range."""
@@ -118,8 +119,9 @@ def quantities_of(snapshot: Snapshot) -> list[Quantity]:
     states = _displayed(snapshot, "state", "state", "state")
     compared = [quantity for comparison in brief.comparisons for quantity in _compared(comparison)]
     adjoints = _displayed(snapshot, "adjoint", "adjoint", "adjoint")
-    if _is_exact_fit(snapshot, compared):
+    if _is_mere_rounding(snapshot, compared):
         adjoints = [replace(quantity, negligible=True) for quantity in adjoints]
+        controls = [replace(quantity, negligible=control_name(quantity.name) in brief.centred) for quantity in controls]
     multipliers = [
         quantity for name in names if name.startswith("multiplier_") for quantity in _multipliers(snapshot, name)
     ]
@@ -159,19 +161,18 @@ def _multipliers(snapshot: Snapshot, name: str) -> list[Quantity]:
 
 def _size_of_bounds(field_name: str, brief: Brief) -> float:
     """That of the bound which is nearest to zero without being it. The other may be far from any value."""
-    bounds = brief.bounds.get(field_name.removeprefix("control").removeprefix("_") or None, {})
+    bounds = brief.bounds.get(control_name(field_name), {})
     sizes = [float(abs(bound[np.isfinite(bound)]).max(initial=0.0)) for bound in bounds.values()]
     return min(filter(None, sizes), default=0.0)
 
 
-def _is_exact_fit(snapshot: Snapshot, compared: list[Quantity]) -> bool:
-    """Whether nothing but rounding drives the adjoint."""
-    fits = snapshot.brief().fits
-    other_terms = snapshot.summary().get("terms", {}).keys() & {"running", "final", "composed"}
-    if other_terms or "constraints" in snapshot.summary() or not (compared or fits):
-        return False
-    met = all(quantity.magnitude <= EXACT_FIT * quantity.size for quantity in compared if quantity.kind == "misfit")
-    return met and all(abs(fit.misfits).max() <= EXACT_FIT * abs(fit.log.values).max() for fit in fits)
+def _is_mere_rounding(snapshot: Snapshot, compared: list[Quantity]) -> bool:
+    """Whether the whole objective is, so that nothing else drives the adjoint and the controls that follow it."""
+    mesh = snapshot.mesh
+    lengths = np.sort(np.ptp(bounding_box(mesh), axis=0))[-mesh.topology.dim :]
+    squares = lengths.prod() * snapshot.scheme.weights.sum() * sum(quantity.size**2 for quantity in compared)
+    squares += sum(fit.log.weights @ fit.log.values**2 for fit in snapshot.brief().fits)
+    return bool(abs(snapshot.objective) < EXACT_FIT**2 * squares)
 
 
 def _span(arrays: list[Array]) -> tuple[float, float]:

@@ -8,14 +8,15 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from fecontrol.fem.points import IN_THE_CELL
-from fecontrol.mesh.parts import bounding_box, interior, rounding_of
+from fecontrol.mesh.parts import bounding_box, interior
 from fecontrol.parallel import Array, summed
 from fecontrol.results.probes import Geometry, Probe
 from fecontrol.results.views.quantities import Quantity
 
 LEAST_PIXELS = 16
 """The shorter side of a slender mesh gets this many."""
+IN_THE_CELL = 1e-6
+"""A pixel may miss a cell by this share of its size."""
 CAPTION_DIGITS = 2
 """The digits after the first with which a caption gives the position of a slice."""
 
@@ -67,15 +68,13 @@ class Raster:
             self.caption = _caption(plane, np.ptp(box[:, plane.normal]))
             lowest, highest = (corners[:, plane.normal] for corners in geometry.boxes())
             cells = cells[(lowest <= plane.level) & (plane.level <= highest)]
-        holders = _holders(points, cells, mesh)
-        self._mine = holders >= 0
-        self.inside = summed(mesh.comm, self._mine).reshape(self.shape) > 0
-        cells = holders[self._mine]
-        self._probe = Probe(cells, geometry.references(cells, points[self._mine, :dimension]))
+        self._mine, cells, reference = _located(points, cells, mesh, geometry)
+        self._probe = Probe(cells, reference)
+        self.inside = summed(mesh.comm, np.bincount(self._mine, minlength=len(points))).reshape(self.shape) > 0
 
     @property
     def size(self) -> int:
-        return len(self._mine)
+        return self.inside.size
 
     @property
     def slender(self) -> bool:
@@ -96,19 +95,20 @@ class Raster:
         return image
 
 
-def _holders(points: Array, cells: Array, mesh: dolfinx.mesh.Mesh) -> Array:
-    """For each point, one of the `cells` that holds it, or -1."""
-    holders = np.full(len(points), -1)
+def _located(points: Array, cells: Array, mesh: dolfinx.mesh.Mesh, geometry: Geometry) -> tuple[Array, Array, Array]:
+    """The indices of the points that lie in the `cells`, a cell for each, and its reference coordinates there."""
+    indices = np.zeros(0, dtype=int)
     if len(cells):
         tree = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, entities=cells)
         candidates = dolfinx.geometry.compute_collisions_points(tree, points)
         indices = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
-        # DOLFINx's own test of the candidates has an absolute tolerance, which a small mesh falls within.
-        distances = dolfinx.geometry.squared_distance(mesh, mesh.topology.dim, candidates.array, points[indices])
-        size = np.ptp(points, axis=0).max()
-        held = distances <= (IN_THE_CELL * size + rounding_of(points)) ** 2
-        holders[indices[held]] = candidates.array[held]
-    return holders
+        cells = candidates.array.copy()
+    # DOLFINx's own test of the candidates has an absolute tolerance, which fails on a small mesh.
+    reference = geometry.references(cells, points[indices, : mesh.geometry.dim])
+    farthest = reference.sum(axis=1) if mesh.ufl_cell().is_simplex else reference.max(axis=1)
+    held = np.flatnonzero((reference.min(axis=1) >= -IN_THE_CELL) & (farthest <= 1 + IN_THE_CELL))
+    held = held[np.unique(indices[held], return_index=True)[1]]
+    return indices[held], cells[held], reference[held]
 
 
 def _caption(plane: Plane, length: float) -> str:
