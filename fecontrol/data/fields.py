@@ -117,6 +117,8 @@ class Field(Sequence[Any]):
 
 def nodal_element(cell: basix.CellType, degree: int, shape: tuple[int, ...] = ()) -> Any:
     """Discontinuous, with its nodes inside the cell, where a discontinuous field has only one value."""
+    if degree and cell in (basix.CellType.prism, basix.CellType.pyramid):
+        raise InputError(f"mesh: a field on {cell.name} cells cannot be saved, drawn or carried over; use its function")
     variant = basix.LagrangeVariant.gl_centroid if degree else basix.LagrangeVariant.unset
     return basix.ufl.element("DG", cell, degree, variant, shape=shape or None)
 

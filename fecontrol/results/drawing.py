@@ -36,7 +36,7 @@ HEADING_HEIGHT = 0.4
 MOST_NUMBERS = 12
 LEVEL_CHARACTERS = 30
 """Names along an axis that are longer together are tilted."""
-PLAIN_POWERS = (-3, 5)
+PLAIN_POWERS = (-3, 7)
 """Between these powers of ten, ticks are written out."""
 MARGIN = 0.05
 """The share of their range by which graphs keep clear of their frame."""
@@ -147,8 +147,12 @@ def landmarks(content: Sequence[Landmark], outline: Array) -> Group:
     def draw(area: SubFigure, cells: Sequence[SubplotSpec]) -> None:
         axes = _space(area, cells[0], outline, ghost=True)
         axes.set_title("where they are", fontsize="medium")
-        for index, landmark in enumerate(content):
-            _fill(axes, landmark.corners, np.tile(to_rgba(f"C{index}"), (len(landmark.corners), 1)))
+        # Pieces of one kind are drawn together, so that the nearer ones hide the others.
+        for count in 3, 2, 1:
+            marks = [(index, mark.corners) for index, mark in enumerate(content) if mark.corners.shape[1] == count]
+            if marks:
+                colours = [np.tile(to_rgba(f"C{index}"), (len(corners), 1)) for index, corners in marks]
+                _fill(axes, np.vstack([corners for _, corners in marks]), np.vstack(colours))
         handles = [Patch(color=f"C{index}") for index in range(len(content))]
         area.legend(
             handles, [landmark.label for landmark in content], fontsize="x-small", ncols=3, loc="outside lower center"

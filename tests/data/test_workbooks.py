@@ -115,6 +115,7 @@ TABLE = [["x", "y", "value"], [0, 0, 1]]
         ({"a": [["nothing"]]}, {}, "found no header"),
         ({"a": LOG, "b": [*PLACES, PLACES[1]]}, {"positions": True}, "'TC2' is listed twice"),
         ({"a": LOG, "b": [*PLACES, ["TC3", 1, None]]}, {"positions": True}, "line 4, column 'y .mm.': '' is not a"),
+        ({"a": [*LOG, [180, "hot", 1]], "b": PLACES}, {"positions": True}, "line 5, column 'TC1': 'hot'"),
         ({"a": [["t", "A"], [0, 1]], "b": PLACES}, {"positions": True}, "no line names the sensors of a.xlsx"),
         ({"a": LOG, "b": PLACES}, {"positions": True, "column": "TC1"}, "column: has no effect"),
     ],

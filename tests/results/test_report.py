@@ -78,7 +78,7 @@ def test_the_report_of_a_heated_block(browser, tmp_path, ranks):
     assert lines == [np.repeat(schedule[:, 2], 2).tolist(), [0] * 6, [9e4] * 6]
     largest, cap = of_plot(page, "state where it is nearest to its upper bound", "plot.data.map(t => Math.max(...t.y))")
     assert (largest, cap) == pytest.approx((410, 410))
-    assert of_plot(page, "sensors: read (rings) and computed", "[...plot.data[0].y]") == [350, 395]
+    assert of_plot(page, "sensors (rings are read)", "[...plot.data[0].y]") == [350, 395]
     assert of_plot(page, "optimality residual", "plot.data[0].x.length") == summary["iterations"]
 
     # Users' text is shown as they wrote it, and does nothing.

@@ -103,7 +103,10 @@ class Table:
         return np.column_stack([self._column(column, mark) for column in columns])
 
     def place(self, row: int, column: int) -> str:
-        return f"line {self.lines[row]}, column '{self.headings[column]:.40}': '{self.columns[column][row]:.40}'"
+        heading = self.headings[column]
+        if self.stacked and column == len(self.headings) - 1:
+            heading = self.columns[-1 - self.headings[::-1].index("sensor")][row]
+        return f"line {self.lines[row]}, column '{heading:.40}': '{self.columns[column][row]:.40}'"
 
     def _decimal_mark(self, columns: list[int]) -> str:
         if not any("," in cell for column in columns for cell in self.columns[column]):

@@ -164,7 +164,7 @@ def _of_sensors(fit: Fit) -> Chart:
         lines = [Line("read", log.sensors, log.values, "rings"), Line("computed", log.sensors, fit.computed, "dots", 1)]
         return Chart("sensors", "sensor", lines, ticks=log.names if len(log.names) <= 2 * MOST_SERIES else [])
     squares = np.bincount(log.sensors, log.weights * fit.misfits**2)
-    shown, title = _largest(squares, "sensors: read (rings) and computed", "worst")
+    shown, title = _largest(squares, "sensors (rings are read)", "worst")
     lines = []
     for colour, sensor in enumerate(shown):
         own = np.flatnonzero(log.sensors == sensor)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fecontrol.parallel import Array
 from fecontrol.results.views.patches import Patches
-from fecontrol.results.views.quantities import Quantity
+from fecontrol.results.views.quantities import Quantity, span_of
 from fecontrol.results.views.stage import Canvas
 
 SHARED_SCALE = 3
@@ -45,7 +45,7 @@ def with_shared_scale(all_frames: Sequence[Frames]) -> list[Frames]:
     ]
     if len({frames.quantity for frames in alike if frames.quantity.kind == "state"}) != 1:
         return list(all_frames)
-    union = min(frames.limits[0] for frames in alike), max(frames.limits[1] for frames in alike)
+    union = span_of([np.array(alike[0].limits), *(view for frames in alike for row in frames.values for view in row)])
     if np.ptp(union) > SHARED_SCALE * np.ptp(alike[0].limits):
         return list(all_frames)
     return [

@@ -85,10 +85,10 @@ class Quantity:
 
     def limits(self, shown: list[Array]) -> tuple[float, float]:
         """The ends of one scale for all values that are `shown`, on which noise is flat."""
-        lowest, highest = _span(shown)
-        whole = _span([self.ranges])
+        lowest, highest = span_of(shown)
+        whole = span_of([self.ranges])
         if highest - lowest <= NEGLIGIBLE * (whole[1] - whole[0]):
-            lowest, highest = _span([self.ranges, *shown])
+            lowest, highest = span_of([self.ranges, *shown])
         if self.signed:
             highest = max(-lowest, highest)
             lowest = -highest
@@ -175,6 +175,7 @@ def _is_mere_rounding(snapshot: Snapshot, compared: list[Quantity]) -> bool:
     return bool(abs(snapshot.objective) < EXACT_FIT**2 * squares)
 
 
-def _span(arrays: list[Array]) -> tuple[float, float]:
+def span_of(arrays: list[Array]) -> tuple[float, float]:
+    """The least and the greatest of their finite values."""
     values = np.concatenate([array[np.isfinite(array)] for array in arrays])
     return (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)

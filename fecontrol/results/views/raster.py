@@ -13,8 +13,10 @@ from fecontrol.parallel import Array, summed
 from fecontrol.results.probes import Geometry, Probe
 from fecontrol.results.views.quantities import Quantity
 
-LEAST_PIXELS = 16
-"""The shorter side of a slender mesh gets this many."""
+SLENDER = 0.1
+"""An image whose sides have a smaller ratio is stretched, or it would show as a line."""
+LEAST_SHARE = 0.3
+"""The shorter side of such an image has this share of the pixels of the longer."""
 IN_THE_CELL = 1e-6
 """A pixel may miss a cell by this share of its size."""
 CAPTION_DIGITS = 2
@@ -41,6 +43,7 @@ class Raster:
         axes: The one or two axes that the image shows.
         extent: For each of them, a row with its lower and its upper end.
         shape: The number of pixels along each.
+        slender: Whether it is to be stretched.
         centres: The coordinates of the pixels along each.
         caption: Says where a slice lies.
         inside: Marks the pixels that lie in the mesh.
@@ -53,7 +56,9 @@ class Raster:
         self.axes = [axis for axis in range(dimension) if plane is None or axis != plane.normal]
         self.extent = box[:, self.axes].T
         lengths = np.ptp(self.extent, axis=1)
-        self.shape = np.maximum(pixels * lengths / lengths.max(), LEAST_PIXELS).astype(int)
+        shares = lengths / lengths.max()
+        self.slender = bool(shares.min() < SLENDER)
+        self.shape = (pixels * np.where(shares < SLENDER, LEAST_SHARE, shares)).astype(int)
         self.centres = [
             low + (high - low) * (np.arange(count) + 0.5) / count
             for (low, high), count in zip(self.extent, self.shape, strict=True)
@@ -75,11 +80,6 @@ class Raster:
     @property
     def size(self) -> int:
         return self.inside.size
-
-    @property
-    def slender(self) -> bool:
-        """Whether it must be stretched, or would show as a line."""
-        return bool(min(self.shape) <= LEAST_PIXELS)
 
     def reader(self, quantity: Quantity) -> Callable[[int], Array]:
         """A function of the row that returns the image on every rank, with NaN outside the mesh."""
