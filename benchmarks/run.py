@@ -31,7 +31,7 @@ LONG_RUN = 40
 COST_TITLES = "l2 = 1", "1e-2", "1e-4", "1e-6", "1e-8"
 CORNER_OPTIMA = {2: 0.991075937, 3: 2.584668}
 """By dimension, from references/corner.py."""
-CORNERS = [("L", 2, 6, 3e-5), ("L", 2, 8, 4e-6), ("Fichera", 3, 3, 1.5e-3), ("Fichera", 3, 4, 4e-4)]
+CORNERS = [("L", 2, 6, 3e-5), ("L", 2, 8, 4e-6), ("Fichera", 3, 3, 5e-4), ("Fichera", 3, 4, 1.6e-4)]
 """The dimension, the halvings of the uniform mesh, and the tolerance that beats its error."""
 SOLVER_LETTERS = {"reduced CG": "c", "block GMRES": "b", "direct": "d", "two levels": "t"}
 
