@@ -15,6 +15,8 @@ from fecontrol.results.lattice import lattice
 
 MAX_DIVISIONS = {0: 8, 1: 8, 2: 8, 3: 2}
 """By dimension, into how many pieces an edge is cut at most. The files grow with that power of it."""
+MAX_PIECES = 10_000_000
+"""Cells are cut for the kinks of a control only as far as all steps together have at most so many pieces."""
 MAX_COMPRESSED_POINTS = 200_000
 """Larger pieces are written without compression, to save its time."""
 
@@ -75,7 +77,10 @@ def _grid(fields: list[Field]) -> _Grid:
     dimension = sampling.carrier_part(fields[0]).dimension
     simplex = mesh.ufl_cell().is_simplex
     cell_name = (_SIMPLEX_NAMES if simplex else _CUBE_NAMES)[dimension]
-    degree = max(mesh.geometry.cmaps[0].degree, *(field.degree for field in fields))
+    smooth = [part.degree for field in fields for part in field.polynomial_parts().values()]
+    entities = mesh.comm.allreduce(len(sampling.carrier_part(fields[0]).entities))
+    affordable = int((MAX_PIECES / (entities * len(fields[0]))) ** (1 / max(dimension, 1)))
+    degree = max(mesh.geometry.cmaps[0].degree, *smooth, *(min(field.degree, affordable) for field in fields))
     reference, pieces = lattice(dimension, min(degree, MAX_DIVISIONS[dimension]), simplex)
 
     places = sampling.coordinates(fields[0], reference)
