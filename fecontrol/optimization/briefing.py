@@ -9,6 +9,7 @@ import dolfinx
 import ufl
 
 from fecontrol.data.fields import Field
+from fecontrol.errors import InputError
 from fecontrol.fem.symbolic import Expression, is_number
 from fecontrol.mesh.parts import warn
 from fecontrol.objectives.base import Target
@@ -35,7 +36,7 @@ def briefing(system: System, outcome: Outcome, controls: Sequence[CapturedContro
     def brief() -> Brief:
         comparisons = []
         for target, checksum in zip(targets, checksums, strict=True):
-            if anywhere(assembler.comm, _checksum(target, assembler) != checksum):
+            if not _is_unchanged(target, checksum, assembler):
                 warn(assembler.mesh, f"objective.{target.name}: is not shown, since its callable has changed")
             else:
                 comparisons.append(_comparison(target, values, assembler, max(degree, LEAST_TARGET_DEGREE)))
@@ -72,6 +73,13 @@ def _as_scalar(value: Expression) -> Expression:
     if value.ufl_shape == (1,):
         return value[0]
     return ufl.sqrt(ufl.inner(value, value)) if value.ufl_shape else value
+
+
+def _is_unchanged(target: Target, checksum: int, assembler: Assembler) -> bool:
+    try:
+        return not anywhere(assembler.comm, _checksum(target, assembler) != checksum)
+    except InputError:  # The callable fails by now.
+        return False
 
 
 def _checksum(target: Target, assembler: Assembler) -> int:

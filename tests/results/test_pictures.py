@@ -3,6 +3,7 @@
 import base64
 import re
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -118,6 +119,15 @@ def test_a_target_that_has_changed_since_the_solve_is_not_shown(caplog):
     level[0] = 2.0
     assert "target" not in panels(outdated)
     assert ("is not shown" in caplog.text) == (WORLD.rank == 0)
+
+
+def test_a_target_at_quadrature_points_is_left_out(caplog):
+    mesh = box("interval", 6)
+    target = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, basix.ufl.quadrature_element("interval", degree=2)))
+    target.x.array[:] = 1
+    solution = fc.Problem(fc.Elliptic(mesh), fc.Tracking(state=target), fc.Control(l2=1e-3)).solve()
+    assert panels(solution).keys() == {"control", "state", "adjoint"}
+    assert ("has no values at points" in caplog.text) == (WORLD.rank == 0)
 
 
 def test_a_tiny_mesh_has_an_image_without_holes_or_spills():

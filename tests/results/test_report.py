@@ -23,6 +23,8 @@ constraints.state_upper = 410
 solver.estimate = true
 """
 LOG = f"sensor,x,y,z,t,value\n{HOSTILE},0.1,0.05,0,200,350\n{HOSTILE},0.1,0.05,0,600,395\n"
+# WebGL runs in software, and the browser itself can look up no host.
+FLAGS = ["--enable-unsafe-swiftshader", "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"]
 PLOT = "title => [...document.querySelectorAll('figure')].find(f => f.firstChild.textContent == title).lastChild"
 
 
@@ -33,7 +35,7 @@ def browser():
     program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     assert program, "the tests need Chromium; `make test` installs it, or says how to"
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--enable-unsafe-swiftshader"])
+        yield playwright.chromium.launch(executable_path=program, args=FLAGS)
 
 
 def opened(browser, path):
@@ -139,3 +141,15 @@ def test_a_loaded_result_has_a_report_too(shared_path):
     WORLD.barrier()
     data = json.loads(re.search(r'application/json">(.*?)</script>', page)[1])
     assert [field["title"] for field in data["fields"]] == ["control", "state", "adjoint"]
+
+
+@pytest.mark.one_rank
+@pytest.mark.thorough
+def test_many_long_schedules_stay_within_the_size(tmp_path):
+    heat = fc.Parabolic(fc.Elliptic(box("interval", 4)), np.linspace(0, 1, 601))
+    bounds = {"lower": list(-1.0 - np.arange(10)), "upper": list(1.0 + np.arange(10))}
+    controls = {f"u{index}": fc.Control(points=np.linspace(0.1, 0.9, 10), l2=1e-2, **bounds) for index in range(25)}
+    fc.Problem(heat, fc.Tracking(state=9), controls).solve().save(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert len(page) < 20e6
+    assert json.loads(re.search(r'application/json">(.*?)</script>', page)[1])["omittedCharts"] > 0

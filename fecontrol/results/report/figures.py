@@ -22,7 +22,9 @@ NO_VALUE = 2**16 - 1
 BYTES_PER_VALUE = 8 / 3
 """Those of a level in Base64."""
 MOST_FRAMES = 120
-MOST_VIEWS = 40
+MOST_VIEWS = 24
+MOST_LANDMARKS = 16
+"""With no more than these, one instant always fits."""
 FAR = 100
 """Coordinates that exceed their range by this factor are shown from a nearer origin, since WebGL has 32-bit numbers."""
 
@@ -57,7 +59,9 @@ def field_data(stage: Stage, room: float) -> dict[str, Any]:
         "canvases": described,
         "axes": [f"{name} - {start:.12g}" if start else name for name, start in zip("xyz", origin, strict=False)],
         "outline": _corner_data(stage.outline, origin) if landmarks or has_facets else None,
-        "landmarks": [{"label": mark.label} | _corner_data(mark.corners, origin) for mark in landmarks[:MOST_VIEWS]],
+        "landmarks": [
+            {"label": mark.label} | _corner_data(mark.corners, origin) for mark in landmarks[:MOST_LANDMARKS]
+        ],
     }
     sizes = [
         (len(quantity.rows) > 1, BYTES_PER_VALUE * sum(canvas.size for canvas in some)) for quantity, some in views
@@ -71,6 +75,7 @@ def field_data(stage: Stage, room: float) -> dict[str, Any]:
     data["fields"] = [_field(frames, canvases) for frames in all_frames]
     data["times"] = [] if scheme.times is None else scheme.instants[rows].tolist()
     data["instants"] = scheme.rows
+    data["omittedFields"] = len(stage.quantities) - len(views)
     return data
 
 

@@ -20,7 +20,8 @@ from fecontrol.results.views.stage import Stage
 
 DATA_BYTES = 13_000_000
 """The room for charts and fields. With Plotly's 5 MB and the text, the file stays under 20 MB."""
-MOST_CHARTS = 24
+CHART_BYTES = 3_000_000
+"""The charts' share of it."""
 MOST_ROWS = 400
 MOST_CHARACTERS = 100_000
 """A longer table or case is cut."""
@@ -30,8 +31,11 @@ LONGEST_ENTRY = 400
 def write_report(stage: Stage, summary: Mapping[str, Any], case: str | None, path: Path) -> None:
     """Write the report of a result with its `summary`, and the text of its `case` if it has one."""
     snapshot = stage.snapshot
+    charts = [chart_data(chart) for chart in answer_charts(snapshot, stage.quantities)]
+    fitting = np.count_nonzero(np.cumsum([len(json.dumps(chart)) for chart in charts]) <= CHART_BYTES)
     data: dict[str, Any] = {
-        "answer": [chart_data(chart) for chart in answer_charts(snapshot, stage.quantities)[:MOST_CHARTS]],
+        "answer": charts[:fitting],
+        "omittedCharts": len(charts) - int(fitting),
         "method": [chart_data(chart) for chart in method_charts(snapshot.history, summary, snapshot.scheme)],
     }
     data |= field_data(stage, DATA_BYTES - len(json.dumps(data)))

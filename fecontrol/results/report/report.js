@@ -255,6 +255,10 @@ function setUpControls() {
 
 async function start() {
   setUpControls();
+  if (data.omittedCharts || data.omittedFields) {
+    const text = `${data.omittedCharts} charts and ${data.omittedFields} fields had no room. The other files have their values.`;
+    document.getElementById("omitted").textContent = text;
+  }
   for (const field of data.fields) field.plot = addPanel("fields", field.title);
   for (const section of ["answer", "method"]) {
     for (const chart of data[section]) await drawChart(section, chart);

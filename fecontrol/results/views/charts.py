@@ -17,6 +17,7 @@ MOST_SERIES = 10
 """A chart has as many colours. Of more amplitudes or sensors, it shows the largest or the worst fitted."""
 MOST_POINTS = 1200
 """A longer line is thinned, and keeps its peaks."""
+LONGEST_NAME = 60
 FAR_BOUND = 20
 """A bound that lies farther from all values than so many times their size would flatten them, and is left out."""
 
@@ -160,9 +161,10 @@ def _of_approach(name: str, closest: Array, scheme: TimeScheme) -> Chart:
 
 def _of_sensors(fit: Fit) -> Chart:
     log = fit.log
+    names = [name[:LONGEST_NAME] for name in log.names]
     if not np.ptp(log.times):
         lines = [Line("read", log.sensors, log.values, "rings"), Line("computed", log.sensors, fit.computed, "dots", 1)]
-        return Chart("sensors", "sensor", lines, ticks=log.names if len(log.names) <= 2 * MOST_SERIES else [])
+        return Chart("sensors", "sensor", lines, ticks=names if len(names) <= 2 * MOST_SERIES else [])
     squares = np.bincount(log.sensors, log.weights * fit.misfits**2)
     shown, title = _largest(squares, "sensors (rings are read)", "worst")
     lines = []
@@ -170,7 +172,7 @@ def _of_sensors(fit: Fit) -> Chart:
         own = np.flatnonzero(log.sensors == sensor)
         own = own[np.argsort(log.times[own], kind="stable")]
         lines.append(Line("", log.times[own], log.values[own], "rings", colour))
-        lines.append(Line(log.names[sensor], log.times[own], fit.computed[own], colour=colour))
+        lines.append(Line(names[sensor], log.times[own], fit.computed[own], colour=colour))
     return Chart(title, "t", lines)
 
 

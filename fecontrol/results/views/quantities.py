@@ -9,7 +9,8 @@ from mpi4py import MPI
 import numpy as np
 
 from fecontrol.data.fields import Field
-from fecontrol.mesh.parts import bounding_box
+from fecontrol.errors import InputError
+from fecontrol.mesh.parts import bounding_box, warn
 from fecontrol.parallel import Array
 from fecontrol.results import sampling
 from fecontrol.results.brief import MISFIT, OBSERVED, TARGET, Brief, Comparison
@@ -143,7 +144,12 @@ def _displayed(snapshot: Snapshot, name: str, kind: str, title: str) -> list[Qua
 def _compared(comparison: Comparison) -> list[Quantity]:
     titles = {"state": "{}", "final_state": "final {}", "flux": "|flux {}|"}[comparison.name]
     target = Quantity(titles.format("target"), "target", comparison.name, comparison.field, TARGET, comparison.final)
-    if np.isnan(target.ranges).all():
+    try:
+        ranges = target.ranges
+    except InputError:  # Some data, such as those at quadrature points, compile in an integral alone.
+        warn(comparison.field.part.mesh, f"objective.{comparison.name}: has no values at points to show")
+        return []
+    if np.isnan(ranges).all():
         return []
     misfit = replace(target, title=titles.format("misfit"), kind="misfit", component=MISFIT, size=target.magnitude)
     return [target, misfit]
