@@ -35,6 +35,11 @@ def keep_bars(app, what, name, item, options, lines):
     ]
 
 
+def hide_types(app, what, name, item, options, lines):
+    """They would name modules that are not public."""
+    lines[:] = [line for line in lines if not line.startswith(":vartype ")]
+
+
 def hide_constructor(app, what, name, item, options, signature, returned):
     return ("", None) if name.removeprefix("fecontrol.") in HANDED else None
 
@@ -48,5 +53,6 @@ def hide_internal(app, what, name, item, skip, options):
 def setup(app):
     # This must come before Napoleon adds markup of its own.
     app.connect("autodoc-process-docstring", keep_bars, priority=100)
+    app.connect("autodoc-process-docstring", hide_types, priority=900)
     app.connect("autodoc-process-signature", hide_constructor)
     app.connect("autodoc-skip-member", hide_internal)
