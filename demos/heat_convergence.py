@@ -53,6 +53,8 @@ for column, (variable, levels) in zip(figure.subplots(3, 2).T, sizes.items(), st
             line = study.errors(name)[0] / 2 * (widths / widths[0]) ** order
             axes.loglog(widths, line, style, color="gray", label=f"order {order}")
         axes.set(xlabel=variable, ylabel=f"L2 error of the {name}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        axes.set_xticks(widths[::2], [f"{width:.2g}" for width in widths[::2]])
         axes.legend()
 if MPI.COMM_WORLD.rank == 0:
     Path("out").mkdir(exist_ok=True)

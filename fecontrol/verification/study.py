@@ -124,6 +124,8 @@ class Study:
                 label += f", rate {self.rates(name, norm)[-1]:.2f}"
             axes.loglog(self._sizes(), self.errors(name, norm), marker=marker, fillstyle="none", label=label)
         axes.set(xlabel=self.variable, ylabel=f"{norm} error")
+        axes.set_xticks(self._sizes(), [f"{size:.2g}" for size in self._sizes()])
+        axes.set_xticks([], minor=True)
         axes.grid(alpha=0.3)
         axes.legend()
         path.parent.mkdir(parents=True, exist_ok=True)
