@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from petsc4py import PETSc
 
 from fecontrol.errors import PackedError
 
@@ -23,6 +24,7 @@ SECONDS_BEFORE_ABORT = 0.3
 """The time that the launcher gets to pass on what a rank has printed."""
 
 _lasting: list[MPI.Comm] = []
+_inner: list[PETSc.Comm] = []
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
@@ -35,6 +37,9 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
     _lasting.append(comm.Dup())
+    # PETSc frees its own copy with the last object on it, which Python may collect later on one rank than on another.
+    # The next object would then make a new copy on some ranks alone, and hang. This reference keeps the copy.
+    _inner.append(PETSc.Comm(_lasting[-1]).duplicate())
     return _lasting[-1]
 
 
