@@ -39,8 +39,7 @@ def _halved(mesh: dolfinx.mesh.Mesh, cells: Array) -> GroupedMesh:
     first, _ = mesh.topology.index_map(mesh.topology.dim).local_range
     parents = fetched(comm, first + parents.astype(np.int64), plain.topology.original_cell_index)
     direct = Lineage.of(plain, mesh, parents)
-    older = [Lineage.of(plain, lineage.coarse, direct.gather(lineage.ancestors)) for lineage in ancestry(mesh)]
-    return inherit(_descendant(plain, [*older, direct]), mesh)
+    return inherit(_descendant(plain, direct), mesh)
 
 
 def as_descendant(mesh: dolfinx.mesh.Mesh, coarse: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh | None:
@@ -50,8 +49,7 @@ def as_descendant(mesh: dolfinx.mesh.Mesh, coarse: dolfinx.mesh.Mesh) -> dolfinx
     direct = Lineage.search(mesh, coarse)
     if direct is None:
         return None
-    older = [Lineage.of(mesh, lineage.coarse, direct.gather(lineage.ancestors)) for lineage in ancestry(coarse)]
-    return _descendant(mesh, [*older, direct])
+    return _descendant(mesh, direct)
 
 
 def forget(mesh: dolfinx.mesh.Mesh, ancestor: dolfinx.mesh.Mesh) -> None:
@@ -60,12 +58,13 @@ def forget(mesh: dolfinx.mesh.Mesh, ancestor: dolfinx.mesh.Mesh) -> None:
         mesh._ancestry = [lineage for lineage in mesh._ancestry if lineage.coarse is not ancestor]
 
 
-def _descendant(mesh: dolfinx.mesh.Mesh, lineages: list[Lineage]) -> GroupedMesh:
-    direct = lineages[-1]
+def _descendant(mesh: dolfinx.mesh.Mesh, direct: Lineage) -> GroupedMesh:
+    """A `mesh` with the groups and the ancestors of its parent, to which `direct` leads."""
+    older = [Lineage.of(mesh, lineage.coarse, direct.gather(lineage.ancestors)) for lineage in ancestry(direct.coarse)]
     groups = {}
     for name, (dimension, entities) in getattr(direct.coarse, "groups", {}).items():
         heirs, _ = direct.heirs(mesh, dimension, entities, np.zeros(len(entities)))
         groups[name] = dimension, heirs
     result = GroupedMesh(mesh, groups)
-    result._ancestry = lineages
+    result._ancestry = [*older, direct]
     return result

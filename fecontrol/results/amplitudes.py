@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fecontrol.parallel import Array
-from fecontrol.results.snapshot import Snapshot
+from fecontrol.results.snapshot import Snapshot, amplitude_label
 
 MOST_LISTED = 6
 """A steady control with more amplitudes gets a chart in place of a list."""
@@ -53,9 +53,8 @@ def schedules_of(snapshot: Snapshot) -> list[Schedule]:
     for name in None, *snapshot.controls:
         values = snapshot.amplitude_rows(name)
         if values is not None:
-            stem = name or "control"
             count = values.shape[1]
-            labels = [stem] if count == 1 else [f"{stem}[{index}]" for index in range(count)]
+            labels = [amplitude_label(name, index, count) for index in range(count)]
             bounds = snapshot.brief().bounds.get(name, {})
             schedules.append(Schedule(name or "amplitudes", labels, values, bounds, name in snapshot.varying))
     return schedules
@@ -63,11 +62,9 @@ def schedules_of(snapshot: Snapshot) -> list[Schedule]:
 
 def numbers_of(schedule: Schedule, snapshot: Snapshot) -> Iterator[Number]:
     """Those of a steady control."""
-    errors = snapshot.summary().get("fit", {}).get("standard_errors", {})
+    errors = snapshot.standard_errors()
     unbounded = np.full(schedule.values.shape, np.inf)
     lower = schedule.bounds.get("lower", -unbounded)[0]
     upper = schedule.bounds.get("upper", unbounded)[0]
     for label, *figures in zip(schedule.labels, schedule.values[0], lower, upper, strict=True):
-        # A stored result has null for what is not finite.
-        error = np.inf if label in errors and errors[label] is None else errors.get(label)
-        yield Number(label, float(figures[0]), float(figures[1]), float(figures[2]), error)
+        yield Number(label, float(figures[0]), float(figures[1]), float(figures[2]), errors.get(label))

@@ -1,6 +1,6 @@
 """A summary as rows of a key and its value, for the terminal, the notebook and the report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from fecontrol.parallel import Array
@@ -47,6 +47,12 @@ def amplitude_rows(snapshot: Snapshot) -> list[Row]:
 
 def as_text(rows: list[Row]) -> str:
     return "".join(f"{key:{KEY_WIDTH}} {value}\n" for key, value in rows)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table, with each column flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)) for row in rows]
 
 
 def _abridged(values: Array) -> str:

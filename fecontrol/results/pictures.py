@@ -52,7 +52,7 @@ def _sampled(stage: Stage) -> Callable[[], "Figure"]:
     numbers = [number for schedule in listed for number in numbers_of(schedule, snapshot)]
     charts = answer_charts(snapshot, stage.quantities)[:MOST_CHARTS]
     fields = [_as_chart(frames, snapshot.scheme) or frames for frames in with_shared_scale(_frames(stage))]
-    landmarks = stage.landmarks() if snapshot.mesh.geometry.dim > 1 else []
+    landmarks = stage.landmarks
     on_facets = any(quantity.field.on_boundary for quantity in stage.quantities)
     outline = stage.outline if landmarks or on_facets else np.zeros((0, 1, 1))
 

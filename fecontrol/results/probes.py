@@ -15,6 +15,7 @@ from fecontrol.data.fields import Field, nodal_element
 from fecontrol.errors import InputError
 from fecontrol.fem.points import holding_cells
 from fecontrol.fem.symbolic import is_number
+from fecontrol.mesh.arrays import basis_values
 from fecontrol.mesh.parts import Part, reference_cell, reference_vertices
 from fecontrol.parallel import Array, largest, smallest, summed
 from fecontrol.results import sampling
@@ -186,7 +187,7 @@ def _tabulated(element: basix.finite_element.FiniteElement | None, reference: Ar
         return np.ones((len(reference), 1))
     if not len(reference):
         return np.zeros((0, element.dim))
-    return element.tabulate(0, np.ascontiguousarray(reference, dtype=float))[0, :, :, 0]
+    return basis_values(element, np.ascontiguousarray(reference, dtype=float))
 
 
 def _projected(parts: dict[str, Array]) -> Array:

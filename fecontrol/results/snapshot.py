@@ -76,6 +76,12 @@ def control_name(field: str) -> str | None:
     return None if field == "control" else field.removeprefix("control_")
 
 
+def amplitude_label(name: str | None, index: int, count: int) -> str:
+    """What one of a control's `count` amplitudes is called. Its standard error is found under this label."""
+    stem = name or "control"
+    return stem if count == 1 else f"{stem}[{index}]"
+
+
 def is_control_field(name: str) -> bool:
     return name == "control" or name.startswith("control_")
 
@@ -142,6 +148,12 @@ class Snapshot:
     def times(self) -> Array | None:
         """The ends of the time steps, or None for a stationary problem."""
         return self.scheme.times
+
+    def standard_errors(self) -> dict[str, float]:
+        """Those of a fit's numbers, by their labels."""
+        errors = self.summary().get("fit", {}).get("standard_errors", {})
+        # A stored result has null for what is not finite.
+        return {label: np.inf if error is None else error for label, error in errors.items()}
 
     def amplitude_rows(self, name: str | None) -> Array | None:
         """The amplitudes of a control, if it has any, with a row for each step or a single one."""

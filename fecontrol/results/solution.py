@@ -112,9 +112,7 @@ class Solution:
     @cached_property
     def standard_errors(self) -> dict[str, float]:
         """For a fit of a few steady numbers to sensors, that of each one which lies on no bound. Otherwise empty."""
-        errors = self._snapshot.summary().get("fit", {}).get("standard_errors", {})
-        # A stored result has null for what is not finite.
-        return {name: np.inf if error is None else error for name, error in errors.items()}
+        return self._snapshot.standard_errors()
 
     @cached_property
     def correlations(self) -> dict[str, dict[str, float]]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from fecontrol.parallel import on_first_rank
 from fecontrol.results import directory
+from fecontrol.results.listing import aligned
 from fecontrol.results.solution import Solution
 from fecontrol.results.tables import write_table
 from fecontrol.text import file_name
@@ -102,8 +103,7 @@ class Sweep:
     def __str__(self) -> str:
         headings, rows = self._table()
         cells = [headings, *([as_cell(entry) for entry in row] for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
+        lines = aligned(cells)
         if self.value is not None:
             lines.append(f"{self.key} = {self.value:.6g} meets the noise {self.noise:g}")
         return "\n".join(lines)

@@ -14,6 +14,7 @@ from fecontrol.linalg.scaling import or_one
 from fecontrol.mesh.parts import warn
 from fecontrol.objectives.observations import Observations
 from fecontrol.parallel import Array, anywhere
+from fecontrol.results.snapshot import amplitude_label
 from fecontrol.system.model import Model
 from fecontrol.system.system import System
 
@@ -94,7 +95,7 @@ def _parameters(system: System, controls: Array) -> tuple[list[str], list[Array]
                 continue
             row = np.zeros(system.control.size)
             row[columns] = unit
-            labels.append((name or "control") + (f"[{index}]" if factor.count > 1 else ""))
+            labels.append(amplitude_label(name, index, factor.count))
             directions.append(system.assembler.steady(row))
             values.append(value)
     return labels, directions, np.array(values)

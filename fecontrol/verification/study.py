@@ -14,6 +14,7 @@ from fecontrol.errors import InputError, suggestion
 from fecontrol.mesh.parts import interior
 from fecontrol.parallel import Array, largest, on_first_rank
 from fecontrol.problem import Problem
+from fecontrol.results.listing import aligned
 from fecontrol.results.solution import Solution
 from fecontrol.text import file_name
 from fecontrol.verification.norms import error_norms
@@ -92,8 +93,8 @@ class Study:
         for name in self._names(norm):
             columns.append([f"{name} {norm}", *(f"{error:.3e}" for error in self.errors(name, norm))])
             columns.append(["rate", "-", *(f"{rate:.2f}" for rate in self.rates(name, norm))])
-        widths = [max(map(len, column)) for column in columns]
-        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in zip(*columns, strict=True))
+        rows = list(zip(*columns, strict=True))
+        return "\n".join(aligned(rows))
 
     def plot(self, path: str | Path, norm: str = "L2") -> None:
         """Write a log-log picture of the errors.

@@ -53,7 +53,7 @@ def field_data(stage: Stage, room: float) -> dict[str, Any]:
     canvases = list({id(canvas): canvas for _, some in views for canvas in some}.values())
     origin = _origin(stage)
     described = [_canvas_data(canvas, origin) for canvas in canvases]
-    landmarks = stage.landmarks() if stage.snapshot.mesh.geometry.dim > 1 else []
+    landmarks = stage.landmarks
     has_facets = any(quantity.field.on_boundary for quantity, _ in views)
     data: dict[str, Any] = {
         "canvases": described,

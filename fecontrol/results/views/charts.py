@@ -106,6 +106,13 @@ def _of_extremes(label: str, values: Array, scheme: TimeScheme, **look: Any) -> 
     return Line(label, scheme.instants, np.where(np.isfinite(values), values, np.nan), **look)
 
 
+def _of_range(quantity: Quantity, scheme: TimeScheme) -> list[Line]:
+    return [
+        _of_extremes(label, quantity.ranges[:, end], scheme, colour=end)
+        for end, label in enumerate(["least", "greatest"])
+    ]
+
+
 def _of_amplitudes(schedule: Schedule, scheme: TimeScheme) -> Chart:
     values = schedule.values
     if not schedule.varying:
@@ -126,10 +133,7 @@ def _of_amplitudes(schedule: Schedule, scheme: TimeScheme) -> Chart:
 
 
 def _of_control(quantity: Quantity, bounds: Mapping[str, Array], scheme: TimeScheme) -> Chart:
-    lines = [
-        _of_extremes(label, quantity.ranges[:, end], scheme, colour=end)
-        for end, label in enumerate(["least", "greatest"])
-    ]
+    lines = _of_range(quantity, scheme)
     limits = [_of_extremes("", bound[:, 0], scheme, style="bound", colour=None) for bound in bounds.values()]
     return Chart(f"range of {quantity.title}", "t", lines + _near(limits, quantity.ranges))
 
@@ -138,10 +142,7 @@ def _of_state(quantities: Sequence[Quantity], scheme: TimeScheme) -> Iterator[Ch
     states = [quantity for quantity in quantities if quantity.kind == "state"]
     targets = [quantity for quantity in quantities if (quantity.kind, quantity.name) == ("target", "state")]
     for state in states:
-        lines = [
-            _of_extremes(label, state.ranges[:, end], scheme, colour=end)
-            for end, label in enumerate(["least", "greatest"])
-        ]
+        lines = _of_range(state, scheme)
         for target in targets[: len(states) == 1]:
             uniform = np.allclose(target.ranges[:, 0], target.ranges[:, 1], rtol=NOISE, atol=0, equal_nan=True)
             for end, label in enumerate(["target"] if uniform else ["range of the target", ""]):
@@ -180,9 +181,8 @@ def _largest(sizes: Array, title: str, word: str) -> tuple[Array, str]:
     """The indices of those that a chart has room for, and a title that says so if any are left out."""
     if len(sizes) <= MOST_SERIES:
         return np.arange(len(sizes)), title
-    return np.sort(
-        np.argsort(-sizes, kind="stable")[:MOST_SERIES]
-    ), f"{title}, the {MOST_SERIES} {word} of {len(sizes)}"
+    largest = np.argsort(-sizes, kind="stable")[:MOST_SERIES]
+    return np.sort(largest), f"{title}, the {MOST_SERIES} {word} of {len(sizes)}"
 
 
 def _near(bounds: list[Line], values: Array) -> list[Line]:

@@ -88,8 +88,11 @@ class Stage:
         is_surface = self._mesh.topology.dim < self._mesh.geometry.dim
         return self._rough(interior(self._mesh) if is_surface else exterior(self._mesh))
 
+    @cached_property
     def landmarks(self) -> list[Landmark]:
-        """The places of the controls that have no field, and those of the sensors."""
+        """The places of the controls that have no field, and those of the sensors. None are drawn on a line."""
+        if self._mesh.geometry.dim == 1:
+            return []
         brief = self.snapshot.brief()
         landmarks = [Landmark(name, self._rough(part)) for name, part in brief.places.items()]
         landmarks += [Landmark(name or "sources", points[:, None]) for name, points in brief.sources.items()]
@@ -123,7 +126,8 @@ class Stage:
         comm = self._mesh.comm
         box = self.box
         shifts = OFF_THE_FACETS * (box[1] - box[0])
-        lowest, highest = (corners[self._observed_cells()] for corners in self._geometry.boxes())
+        cells = self._observed_cells()
+        lowest, highest = (corners[cells] for corners in self._geometry.boxes())
         observed = np.array([[smallest(comm, axis) for axis in lowest.T], [largest(comm, axis) for axis in highest.T]])
         normals = np.argsort((observed[1] - observed[0]) / EQUAL_EXTENTS ** np.arange(3))[:2]
         brief = self.snapshot.brief()
